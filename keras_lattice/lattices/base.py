@@ -1,0 +1,175 @@
+"""What every lattice can do, given its basis and its nearest-point search."""
+
+import abc
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import tensorflow as tf
+
+from keras_lattice import checks
+from keras_lattice.lattices.noise import NoiseKey
+
+INVALID_CODE = -(2**31)
+"""Stands for a coordinate that has no code where XLA cannot raise. It decodes to NaN."""
+
+
+class Lattice(abc.ABC):
+    """The points `i @ basis` for all integer row vectors `i`.
+
+    Every lattice here is scaled so that its squared norms are integers. Get one from
+    `get_lattice`. Methods take arrays or tensors shaped `(..., dim)` and return tensors.
+    """
+
+    def __init__(
+        self, name: str, basis: npt.ArrayLike, reduced_basis: npt.ArrayLike | None = None
+    ) -> None:
+        self._name = name
+        self._basis = _frozen(basis)
+        self._reduced_basis = self._basis if reduced_basis is None else _frozen(reduced_basis)
+
+    @abc.abstractmethod
+    def _nearest(self, columns: tf.Tensor) -> tf.Tensor:
+        """Quantises `(dim, n)`, one vector a column: that layout vectorises over `n`."""
+
+    @abc.abstractmethod
+    def _theta(self, n: int) -> np.ndarray:
+        """Returns the first `n` theta coefficients as Python integers."""
+
+    @property
+    @abc.abstractmethod
+    def nsm(self) -> float:
+        """The normalised second moment, `second_moment / volume ** (2 / dim)`."""
+
+    @property
+    def name(self) -> str:
+        """The name that `get_lattice` knows this lattice by."""
+        return self._name
+
+    @property
+    def dim(self) -> int:
+        """The number of dimensions."""
+        return len(self._basis)
+
+    @property
+    def basis(self) -> np.ndarray:
+        """The `(dim, dim)` basis that integer codes refer to, one vector a row."""
+        return self._basis
+
+    @property
+    def reduced_basis(self) -> np.ndarray:
+        """A basis of short vectors, whose Gram-Schmidt lengths are as even as they come."""
+        return self._reduced_basis
+
+    @functools.cached_property
+    def volume(self) -> float:
+        """The volume of a cell."""
+        # The last two digits are the rounding error of `det`: without them E8's is exactly 1.
+        return float(f"{abs(np.linalg.det(self._basis)):.14g}")
+
+    @property
+    def second_moment(self) -> float:
+        """The variance, in each dimension, of a uniform point of the Voronoi cell."""
+        return float(self.nsm * self.volume ** (2 / self.dim))
+
+    def theta(self, n: int) -> np.ndarray:
+        """Counts the points of squared norm 0, 1, ..., `n - 1`.
+
+        The counts are exact: int64 where they fit, and Python integers beyond.
+        """
+        n = checks.integer("n", n, 0)
+        counts = self._theta(max(n, 1))[:n]
+        return counts.astype(np.int64) if all(count < 2**63 for count in counts) else counts
+
+    def quantize(self, x: Any) -> tf.Tensor:
+        """Returns the nearest lattice points, in float32 or wider.
+
+        `x` must be finite and small enough for its dtype to resolve a cell: below 2^22 in
+        float32 and 2^51 in float64. Under XLA, which cannot raise, other vectors give NaN.
+        """
+        x = self._as_vectors("x", x)
+        exponent = np.finfo(x.dtype.as_numpy_dtype).nmant - 1
+        valid = tf.abs(x) < 2.0**exponent
+        checks.require(valid, x, "x", f"finite and below 2^{exponent} in {x.dtype.name}")
+        return tf.where(
+            tf.reduce_all(valid, -1, keepdims=True), self.nearest(x), tf.cast(np.nan, x.dtype)
+        )
+
+    def nearest(self, x: tf.Tensor) -> tf.Tensor:
+        """`quantize` for a float32 or float64 tensor, without the checks."""
+        columns = tf.transpose(tf.reshape(tf.stop_gradient(x), [-1, self.dim]))
+        points = tf.reshape(tf.transpose(self._nearest(columns)), tf.shape(x))
+        points.set_shape(x.shape)
+        return points
+
+    def coordinates(self, points: Any) -> tf.Tensor:
+        """Returns the int32 `i` with `i @ basis == points`.
+
+        Raises for a vector that is no lattice point or whose coordinates overflow. Under
+        XLA, which cannot raise, such a vector gives `INVALID_CODE`.
+        """
+        points = tf.cast(self._as_vectors("points", points), tf.float64)
+        coordinates = tf.round(transform(points, np.linalg.inv(self._basis)))
+        # Room for float32 rounding, but never enough to reach another lattice point.
+        largest = tf.reduce_max(tf.abs(points), -1, keepdims=True)
+        tolerance = tf.minimum(1e-3 + 1e-6 * largest, 0.05)
+        fits = tf.abs(coordinates) < 2.0**31
+        on_lattice = tf.abs(transform(coordinates, self._basis) - points) <= tolerance
+        checks.require(fits, points, "points", "finite, with coordinates that fit in int32")
+        checks.require(on_lattice | ~fits, points, "points", f"points of {self.name}")
+        valid = tf.reduce_all(fits & on_lattice, -1, keepdims=True)
+        return tf.cast(tf.where(valid, coordinates, float(INVALID_CODE)), tf.int32)
+
+    def points(self, coordinates: Any) -> tf.Tensor:
+        """Returns `coordinates @ basis` in float64: the inverse of `coordinates`."""
+        coordinates = tf.cast(self._as_vectors("coordinates", coordinates), tf.float64)
+        valid = (coordinates == tf.round(coordinates)) & (tf.abs(coordinates) < 2.0**31)
+        checks.require(valid, coordinates, "coordinates", "integers below 2^31 in magnitude")
+        return transform(tf.where(valid, coordinates, np.nan), self._basis)
+
+    def fold(self, fractions: tf.Tensor) -> tf.Tensor:
+        """Maps the unit cube onto the Voronoi cell, and uniform samples to uniform ones."""
+        spread = transform(fractions, self._basis)
+        return spread - self.nearest(spread)
+
+    def sample_cell(self, shape: int | Sequence[int], seed: int = 0) -> tf.Tensor:
+        """Returns `(*shape, dim)` float64 points, uniform over the Voronoi cell."""
+        shape = [checks.integer("shape", size, 0) for size in np.atleast_1d(shape)]
+        fractions = NoiseKey.for_batch(seed, math.prod(shape)).uniform([self.dim], tf.float64)
+        return tf.reshape(self.fold(fractions), [*shape, self.dim])
+
+    def count_blocks(self, name: str, size: int | None) -> int:
+        """Returns how many lattice vectors fill `size` dimensions, or raises."""
+        if not size or size % self.dim:
+            expected = f"a multiple of {self.dim}, the dimension of {self.name}"
+            raise checks.invalid(name, expected, size)
+        return size // self.dim
+
+    def _as_vectors(self, name: str, values: Any) -> tf.Tensor:
+        values = checks.as_float(name, values)
+        if values.shape.rank == 0 or not values.shape[-1:].is_compatible_with([self.dim]):
+            raise ValueError(
+                f"`{name}` must have a last axis of {self.dim} for {self.name}. "
+                f"Received: {name}.shape={values.shape}"
+            )
+        return values
+
+    def __repr__(self) -> str:
+        return f"get_lattice({self.name!r})"
+
+
+def transform(vectors: tf.Tensor, matrix: np.ndarray) -> tf.Tensor:
+    """Returns `vectors @ matrix` for any number of leading axes, none included."""
+    rows = tf.matmul(tf.reshape(vectors, [-1, len(matrix)]), tf.constant(matrix, vectors.dtype))
+    result = tf.reshape(rows, tf.concat([tf.shape(vectors)[:-1], [matrix.shape[1]]], 0))
+    result.set_shape(vectors.shape[:-1].concatenate(matrix.shape[1]))
+    return result
+
+
+def _frozen(values: npt.ArrayLike) -> np.ndarray:
+    array = np.array(values, dtype=np.float64)
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,46 @@
+"""The Gosset lattice E8."""
+
+import numpy as np
+import tensorflow as tf
+
+from keras_lattice.lattices import search, series
+from keras_lattice.lattices.base import Lattice
+from keras_lattice.lattices.checkerboard import checkerboard_basis
+
+_DOUBLED_REDUCED_BASIS = [
+    [0, 0, 0, 0, 0, -2, 2, 0],
+    [0, 0, 0, 0, -2, 2, 0, 0],
+    [0, 2, 0, 0, 0, 2, 0, 0],
+    [-1, -1, 1, -1, -1, 1, -1, -1],
+    [1, -1, 1, 1, 1, -1, 1, 1],
+    [0, 0, -2, 0, 0, 2, 0, 0],
+    [1, -1, -1, -1, -1, 1, -1, -1],
+    [1, 1, -1, 1, -1, 1, -1, -1],
+]
+
+
+def nearest_e8(columns: tf.Tensor) -> tf.Tensor:
+    """Returns the closer of the nearest points in D8 and in D8 + 1/2."""
+    whole = search.nearest_even_sum(columns)
+    halves = search.nearest_even_sum(columns - 0.5) + 0.5
+    return search.closer(columns, whole, halves)
+
+
+class Gosset(Lattice):
+    """E8: vectors with an even sum whose coordinates are all integers or all halves."""
+
+    def __init__(self) -> None:
+        basis = np.vstack([checkerboard_basis(8)[:-1], np.full(8, 0.5)])
+        super().__init__("E8", basis, np.divide(_DOUBLED_REDUCED_BASIS, 2))
+
+    @property
+    def nsm(self) -> float:
+        return 929 / 12960
+
+    def _nearest(self, columns: tf.Tensor) -> tf.Tensor:
+        return nearest_e8(columns)
+
+    def _theta(self, n: int) -> np.ndarray:
+        counts = series.even_terms(240 * series.divisor_sums(n, 3), n)
+        counts[0] = 1
+        return counts

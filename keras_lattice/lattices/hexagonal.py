@@ -1,0 +1,33 @@
+"""The hexagonal lattice A2."""
+
+import math
+
+import numpy as np
+import tensorflow as tf
+
+from keras_lattice.lattices import search
+from keras_lattice.lattices.base import Lattice
+
+
+class Hexagonal(Lattice):
+    """A2: a rectangular grid together with the centres of its rectangles."""
+
+    def __init__(self) -> None:
+        super().__init__("A2", [[0, 1], [math.sqrt(3 / 4), 1 / 2]])
+
+    @property
+    def nsm(self) -> float:
+        return 5 / (36 * math.sqrt(3))
+
+    def _nearest(self, columns: tf.Tensor) -> tf.Tensor:
+        sides = tf.constant([[math.sqrt(3)], [1.0]], columns.dtype)
+        cells = columns / sides
+        return search.closer(columns, tf.round(cells) * sides, (tf.floor(cells) + 0.5) * sides)
+
+    def _theta(self, n: int) -> np.ndarray:
+        # A norm k occurs 6 times for each divisor 3j + 1 of k, less 6 for each 3j + 2.
+        counts = np.zeros(n, dtype=object)
+        counts[0] = 1
+        for divisor in range(1, n):
+            counts[divisor::divisor] += (0, 6, -6)[divisor % 3]
+        return counts

@@ -1,0 +1,82 @@
+"""The permutohedral lattices An*."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+import tensorflow as tf
+
+from keras_lattice.lattices import search
+from keras_lattice.lattices.base import Lattice
+
+
+class Permutohedral(Lattice):
+    """An*: the shadow of Z^(n+1) on the plane `sum(x) = 0`, in coordinates of that plane.
+
+    It is scaled by `sqrt(n + 1)` to make its norms integers.
+    """
+
+    def __init__(self, dim: int) -> None:
+        ranks = np.arange(1, dim + 1)
+        helmert = np.triu(np.ones((dim + 1, dim))) - np.vstack([np.zeros(dim), np.diag(ranks)])
+        # Row k is the shadow of the unit vector k.
+        self._shadows = helmert * np.sqrt((dim + 1) / (ranks * (ranks + 1)))
+        super().__init__(f"A{dim}*", self._shadows[:-1])
+
+    @property
+    def nsm(self) -> float:
+        second_moment = _mean_norm(self.dim + 1) / (self.dim + 1) / self.dim
+        return float(second_moment / self.volume ** (2 / self.dim))
+
+    def _nearest(self, columns: tf.Tensor) -> tf.Tensor:
+        # The candidates round the k largest fractional parts up and the others down.
+        size = self.dim + 1
+        shadows = tf.constant(self._shadows, columns.dtype)
+        lifted = tf.matmul(shadows, columns) / size
+        floors = tf.floor(lifted)
+        parts = lifted - floors
+        descending = tf.transpose(tf.math.top_k(tf.transpose(parts), size).values)
+        k = tf.constant(np.arange(1, size + 1)[:, None], columns.dtype)
+        costs = k - 2 * tf.cumsum(descending) - tf.square(tf.reduce_sum(parts, 0) - k) / size
+        is_best = tf.range(size)[:, None] == search.first_minimum(costs)
+        threshold = tf.reduce_sum(descending * tf.cast(is_best, columns.dtype), 0)
+        integers = floors + tf.cast(parts >= threshold, columns.dtype)
+        return tf.matmul(shadows, integers, transpose_a=True)
+
+    def _theta(self, n: int) -> np.ndarray:
+        # Each point is the shadow of one integer vector z with a sum from 0 to dim, and
+        # has the norm (dim + 1) |z|^2 - sum^2. So count integer vectors by sum and norm.
+        size = self.dim + 1
+        max_norm = (n + self.dim**2) // size
+        by_sum = {0: np.array([1] + [0] * max_norm, dtype=object)}
+        reach = math.isqrt(max_norm)
+        for _ in range(size):
+            longer: dict[int, np.ndarray] = {}
+            for total, by_norm in by_sum.items():
+                for entry in range(-reach, reach + 1):
+                    if by_norm[: max_norm + 1 - entry**2].any():
+                        row = longer.setdefault(total + entry, np.zeros_like(by_norm))
+                        row[entry**2 :] += by_norm[: max_norm + 1 - entry**2]
+            by_sum = longer
+        counts = np.zeros(n, dtype=object)
+        for total in by_sum.keys() & range(size):
+            for norm in np.flatnonzero(by_sum[total]):
+                if size * norm - total**2 < n:
+                    counts[size * norm - total**2] += by_sum[total][norm]
+        return counts
+
+
+def _mean_norm(order: int) -> Fraction:
+    """Returns the mean squared norm in the centred permutohedron of `1, ..., order`.
+
+    The solid is a union of pyramids, each over a product of two smaller permutohedra.
+    """
+    means = {1: Fraction(0)}
+    for n in range(2, order + 1):
+        weights, moments = [], []
+        for a in range(1, n):
+            b = n - a
+            weights.append(math.comb(n, a) * a ** (a - 1) * b ** (b - 1))
+            moments.append(weights[-1] * (Fraction(a * b * n, 4) + means[a] + means[b]))
+        means[n] = Fraction(n - 1, n + 1) * sum(moments) / sum(weights)
+    return means[order]
