@@ -1,0 +1,17 @@
+"""Keras layers."""
+
+from keras_lattice.layers.dithered_lattice import DitheredLattice
+from keras_lattice.layers.gated_dense import GatedDense
+from keras_lattice.layers.lattice_prior import LatticePrior
+from keras_lattice.layers.lattice_quantizer import LatticeQuantizer
+from keras_lattice.layers.pixel_shuffle import PixelShuffle
+from keras_lattice.layers.residual_block import ResidualBlock
+
+__all__ = [
+    "DitheredLattice",
+    "GatedDense",
+    "LatticePrior",
+    "LatticeQuantizer",
+    "PixelShuffle",
+    "ResidualBlock",
+]

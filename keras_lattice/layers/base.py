@@ -1,0 +1,90 @@
+"""What the lattice layers share: precision, masks and blocks."""
+
+import random
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_lattice import checks
+from keras_lattice.lattices import Lattice, get_lattice
+
+Shape = tuple[int | None, ...]
+Scale = float | Sequence[float]
+
+serializable = keras.saving.register_keras_serializable("keras_lattice")
+
+
+class FullPrecisionLayer(keras.layers.Layer):
+    """Computes in float32 under a half-precision policy, whose rounding would merge codes."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        if self.compute_dtype != "float64":
+            self.dtype_policy = "float32"
+
+    def add_weight(self, *args: Any, **kwargs: Any) -> keras.Variable:
+        """Adds a weight that keeps its precision inside a half-precision model."""
+        return super().add_weight(*args, **{"autocast": False, **kwargs})
+
+    def add_filled(self, name: str, values: Any, **kwargs: Any) -> keras.Variable:
+        """Adds a weight that starts at `values`."""
+        return self.add_weight(
+            name=name,
+            shape=np.shape(values),
+            initializer=lambda shape, dtype: tf.constant(np.asarray(values), dtype),
+            **kwargs,
+        )
+
+
+class LatticeLayer(FullPrecisionLayer):
+    """A layer whose last axis is a whole number of lattice vectors, each with a step Δ."""
+
+    def __init__(self, lattice: str | Lattice, scale: Scale = 1.0, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.lattice = get_lattice(lattice)
+        self._initial_scale = np.array(
+            [checks.positive("scale", step) for step in np.ravel(scale).tolist()]
+        )
+        self.supports_masking = True
+
+    def build(self, input_shape: Shape) -> None:
+        size = input_shape[-1] if input_shape else None
+        self.blocks = self.lattice.count_blocks("inputs.shape[-1]", size)
+        if len(self._initial_scale) not in (1, self.blocks):
+            expected = f"a number, or one for each of the {self.blocks} blocks"
+            raise checks.invalid("scale", expected, self._initial_scale.tolist())
+        self.input_spec = keras.InputSpec(min_ndim=1, axes={-1: size})
+
+    @property
+    def scale(self) -> tf.Tensor:
+        """The step Δ of each block, `(blocks,)`."""
+        return tf.constant(np.broadcast_to(self._initial_scale, self.blocks), self.compute_dtype)
+
+    def _prepare(self, inputs: Any, mask: Any = None) -> tf.Tensor:
+        """Casts the inputs, and clears masked positions so that not even a NaN leaks."""
+        inputs = tf.cast(checks.as_tensor("inputs", inputs), self.compute_dtype)
+        if not self.built:
+            self.build(tuple(inputs.shape))
+        return clear_masked(inputs, mask)
+
+    def get_config(self) -> dict[str, Any]:
+        scale = self._initial_scale.tolist()
+        config = {"lattice": self.lattice.name, "scale": scale if len(scale) > 1 else scale[0]}
+        return {**super().get_config(), **config}
+
+
+def clear_masked(values: tf.Tensor, mask: Any) -> tf.Tensor:
+    """Sets masked positions to zero. The mask covers the leading axes of `values`."""
+    if mask is None:
+        return values
+    mask = tf.cast(mask, tf.bool)
+    trailing = (None,) * (values.shape.rank - mask.shape.rank)
+    return tf.where(mask[(..., *trailing)], values, tf.zeros_like(values))
+
+
+def resolve_seed(seed: int | None) -> int:
+    """Returns `seed`, or else a new one that `keras.utils.set_random_seed` governs."""
+    return random.randrange(2**31) if seed is None else int(checks.seed(seed))

@@ -1,0 +1,18 @@
+"""The weights of the Laplace prior."""
+
+import numpy as np
+import tensorflow as tf
+
+from keras_lattice.distributions import LaplaceLaw
+from keras_lattice.layers.base import FullPrecisionLayer, Shape
+
+
+class LaplaceWeights(FullPrecisionLayer):
+    """Learns a decay rate for each coordinate."""
+
+    def build(self, input_shape: Shape) -> None:
+        self.log_rate = self.add_filled("log_rate", np.zeros(input_shape[-1] or 0))
+
+    def law(self) -> LaplaceLaw:
+        """Returns the law that these weights describe."""
+        return LaplaceLaw(tf.exp(self.log_rate))

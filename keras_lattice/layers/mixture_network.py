@@ -1,0 +1,96 @@
+"""The weights of the sequential priors."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_lattice.distributions import LogisticMixture, SequentialLaw
+from keras_lattice.lattices.product import reshape_last
+from keras_lattice.layers.base import FullPrecisionLayer, Shape
+
+MAX_DEFAULT_UNITS = 512
+
+
+class MixtureNetwork(FullPrecisionLayer):
+    """Gives each coordinate a mixture of logistics, and optionally a flag's logit.
+
+    If autoregressive, they come from the earlier coordinates, through two masked hidden
+    layers and a masked linear shortcut. Otherwise they are constants.
+
+    Args:
+        autoregressive: Whether the outputs depend on the inputs.
+        components: Logistics in each mixture.
+        hidden_units: The width of the hidden layers. By default 10 a coordinate, up to 512.
+        flags: Whether to give flag logits.
+    """
+
+    def __init__(
+        self,
+        autoregressive: bool,
+        components: int = 4,
+        hidden_units: int | None = None,
+        flags: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.autoregressive = autoregressive
+        self.components = components
+        self.hidden_units = hidden_units
+        self.flags = flags
+
+    def build(self, input_shape: Shape) -> None:
+        size = self.size = int(input_shape[-1] or 0)
+        spread = np.linspace(-0.5, 0.5, self.components + 2)[1:-1]
+        initial = [*(0 * spread), *spread, *(0 * spread - 1), *([-4.0] if self.flags else [])]
+        self.bias = self.add_filled("bias", np.outer(initial, np.ones(size)))
+        if not self.autoregressive:
+            return
+        units = self.hidden_units or min(10 * size, MAX_DEFAULT_UNITS)
+        # A hidden unit of degree d sees the coordinates up to d, and serves those after it.
+        self.degrees = np.arange(units) * (size - 1) // units
+        outputs = len(initial) * size
+        self.first_kernel = self.add_weight(name="first_kernel", shape=(size, units))
+        self.first_bias = self.add_filled("first_bias", np.zeros(units))
+        self.second_kernel = self.add_weight(name="second_kernel", shape=(units, units))
+        self.second_bias = self.add_filled("second_bias", np.zeros(units))
+        self.output_kernel = self.add_filled("output_kernel", np.zeros((size + units, outputs)))
+
+    def masked_kernels(self) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """Returns the kernels without the connections that would look ahead.
+
+        The last maps the inputs, followed by the second hidden layer, to the outputs.
+        """
+        inputs = np.arange(self.size)
+        outputs = np.tile(inputs, self.bias.shape[0])
+        wiring = (
+            (self.first_kernel, inputs, self.degrees),
+            (self.second_kernel, self.degrees, self.degrees),
+            (self.output_kernel, np.concatenate([inputs, self.degrees]) + 1, outputs),
+        )
+        first, second, last = (
+            tf.where(tf.constant(sources[:, None]) <= tf.constant(targets), kernel, 0.0)
+            for kernel, sources, targets in wiring
+        )
+        return first, second, last
+
+    def conditionals(self, inputs: tf.Tensor) -> tuple[LogisticMixture, tf.Tensor | None]:
+        """The `conditioner` of a `SequentialLaw`."""
+        rank, count = inputs.shape.rank, self.components
+        outputs = tf.reshape(self.bias, [-1, *[1] * (rank - 1), self.size])
+        if self.autoregressive:
+            first, second, last = self.masked_kernels()
+            rows = tf.cast(tf.reshape(inputs, [-1, self.size]), self.compute_dtype)
+            hidden = tf.nn.relu(rows @ first + self.first_bias)
+            hidden = tf.nn.relu(hidden @ second + self.second_bias)
+            flat = tf.concat([rows, hidden], -1) @ last
+            by_output = tf.transpose(reshape_last(flat, 1, list(self.bias.shape)), [1, 0, 2])
+            by_output = tf.reshape(by_output, tf.concat([self.bias.shape[:1], tf.shape(inputs)], 0))
+            outputs += tf.ensure_shape(by_output, [self.bias.shape[0], *inputs.shape])
+        outputs = tf.cast(outputs, inputs.dtype)
+        *mixture, flags = tf.split(outputs, [count, count, count, int(self.flags)])
+        return LogisticMixture(*mixture), flags[0] if self.flags else None
+
+    def law(self) -> SequentialLaw:
+        """Returns the law that these weights describe."""
+        return SequentialLaw(self.conditionals)

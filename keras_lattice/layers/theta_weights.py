@@ -1,0 +1,49 @@
+"""The weights of the theta prior."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_lattice.distributions import ThetaLaw
+from keras_lattice.lattices import Lattice
+from keras_lattice.layers.base import FullPrecisionLayer, Shape
+
+# Adam moves a weight by about its learning rate a step, and logits have far to go.
+_GAIN = 5.0
+
+
+class ThetaWeights(FullPrecisionLayer):
+    """Learns a `ThetaLaw` for each block.
+
+    The shell logits are free, but are stored relative to a discrete Gaussian of learned
+    width, so that shells which the data seldom reach still get sensible ones.
+    """
+
+    def __init__(self, lattice: Lattice, threshold: int, max_norm: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.lattice, self.threshold, self.max_norm = lattice, threshold, max_norm
+
+    def build(self, input_shape: Shape) -> None:
+        dim = self.lattice.dim
+        blocks = (input_shape[-1] or 0) // dim
+        self.log_precision = self.add_filled("log_precision", np.zeros(blocks))
+        self.shell_logits = self.add_filled("shell_logits", np.zeros((blocks, self.max_norm)))
+        self.dither_weights = self.add_filled("dither_weights", np.zeros((blocks, dim, dim)))
+        self.flag_weights = self.add_filled("flag_weights", np.zeros((blocks, 2)))
+        self.tail_logits = self.add_filled("tail_logits", np.full(blocks, -1.0))
+        self.tail_log_scales = self.add_filled("tail_log_scales", np.zeros(blocks))
+
+    def law(self) -> ThetaLaw:
+        """Returns the law that these weights describe."""
+        precision = tf.exp(self.log_precision) / (8 * self.lattice.second_moment)
+        norms = tf.range(self.max_norm, dtype=precision.dtype)
+        identity = tf.eye(self.lattice.dim, dtype=precision.dtype)
+        return ThetaLaw(
+            self.threshold,
+            point_logits=self.shell_logits - precision[:, None] * norms / 2,
+            dither_weights=self.dither_weights + precision[:, None, None] * identity,
+            flag_weights=_GAIN * self.flag_weights,
+            tail_logits=_GAIN * self.tail_logits,
+            tail_log_scales=tf.convert_to_tensor(self.tail_log_scales),
+        )
