@@ -1,0 +1,180 @@
+"""The built-in encoders and decoders, and the checks on those that users bring."""
+
+import math
+from typing import Any
+
+import keras
+from keras import layers
+
+from keras_lattice import checks
+from keras_lattice.layers import GatedDense, PixelShuffle, ResidualBlock
+
+# The default width and depth of each architecture.
+ARCHITECTURES = {"linear": (0, 0), "gated": (300, 1), "convolutional": (64, 1)}
+
+
+def create(
+    architecture: str,
+    width: int,
+    depth: int,
+    data_shape: tuple[int, ...],
+    sizes: tuple[int, int, int],
+    dtype: keras.DTypePolicy,
+) -> tuple[keras.Model, keras.Model]:
+    """Returns an encoder and a decoder.
+
+    Args:
+        architecture: A key of `ARCHITECTURES`.
+        width: Units of a gated layer, or channels at a quarter of the image's size.
+        depth: Gated layers, or residual blocks, in each network.
+        data_shape: The shape of one example.
+        sizes: The encoder's outputs, the decoder's inputs, and its outputs for each value.
+        dtype: The policy of the layers.
+    """
+    features, latents, parameters = sizes
+    if architecture == "convolutional":
+        shape = _image_shape(data_shape)
+        down = _downsampling(width, depth, dtype)
+        up = _upsampling(width, depth, shape, parameters, dtype)
+    else:
+        shape = (math.prod(data_shape),)
+        down, up = ([GatedDense(width, dtype=dtype) for _ in range(depth)] for _ in range(2))
+        up.append(layers.Dense(parameters * shape[0], dtype=dtype))
+    down.append(layers.Dense(features, dtype=dtype))
+    return (
+        keras.Sequential([keras.Input(shape), *down], name="encoder"),
+        keras.Sequential([keras.Input((latents,)), *up], name="decoder"),
+    )
+
+
+def _image_shape(data_shape: tuple[int, ...]) -> tuple[int, ...]:
+    side = math.isqrt(data_shape[0])
+    shape = (side, side) if data_shape == (side * side,) else data_shape
+    if len(shape) not in (2, 3) or shape[0] % 4 or shape[1] % 4:
+        raise ValueError(
+            "The convolutional architecture needs images whose sides are multiples of 4. "
+            f"Received: examples of shape {data_shape}"
+        )
+    return (*shape, 1)[:3]
+
+
+def _convolution(
+    filters: int,
+    size: int,
+    dtype: keras.DTypePolicy,
+    strides: int = 1,
+    activation: str | None = None,
+) -> layers.Layer:
+    return layers.Conv2D(
+        filters, size, strides, "same", "channels_last", activation=activation, dtype=dtype
+    )
+
+
+def _downsampling(width: int, depth: int, dtype: keras.DTypePolicy) -> list[layers.Layer]:
+    return [
+        _convolution(max(width // 2, 1), 4, dtype, strides=2, activation="relu"),
+        _convolution(width, 4, dtype, strides=2),
+        *(ResidualBlock(dtype=dtype) for _ in range(depth)),
+        layers.ReLU(dtype=dtype),
+        _convolution(width, 3, dtype, strides=2, activation="relu"),
+        layers.Flatten("channels_last", dtype=dtype),
+        GatedDense(6 * width, dtype=dtype),
+    ]
+
+
+def _upsampling(
+    width: int, depth: int, shape: tuple[int, ...], parameters: int, dtype: keras.DTypePolicy
+) -> list[layers.Layer]:
+    half = max(width // 2, 1)
+    start = (shape[0] // 4, shape[1] // 4, half)
+    return [
+        GatedDense(6 * width, dtype=dtype),
+        layers.Dense(math.prod(start), activation="relu", dtype=dtype),
+        layers.Reshape(start, dtype=dtype),
+        _convolution(width, 3, dtype),
+        *(ResidualBlock(dtype=dtype) for _ in range(depth)),
+        layers.ReLU(dtype=dtype),
+        _convolution(4 * half, 3, dtype, activation="relu"),
+        PixelShuffle(dtype=dtype),
+        _convolution(4 * parameters * shape[2], 3, dtype),
+        PixelShuffle(dtype=dtype),
+    ]
+
+
+def resolve(
+    architecture: str | None, width: int | None, depth: int | None, encoder: Any, decoder: Any
+) -> tuple[str | None, Any, Any]:
+    """Checks the choice of networks, and fills in the architecture, width and depth."""
+    if encoder is not None or decoder is not None:
+        for name, network in (("encoder", encoder), ("decoder", decoder)):
+            if not isinstance(network, layers.Layer):
+                raise checks.invalid(name, "a Keras model: give both networks or neither", network)
+        for name, value in (("architecture", architecture), ("width", width), ("depth", depth)):
+            if value is not None:
+                raise checks.invalid(name, "left out when `encoder` and `decoder` are given", value)
+        return None, None, None
+    architecture = checks.one_of(
+        "architecture", "gated" if architecture is None else architecture, ARCHITECTURES
+    )
+    default_width, default_depth = ARCHITECTURES[architecture]
+    if architecture == "linear":
+        for name, value in (("width", width), ("depth", depth)):
+            if value:
+                raise checks.invalid(name, "left out for the linear architecture", value)
+        return architecture, default_width, default_depth
+    return (
+        architecture,
+        default_width if width is None else checks.integer("width", width),
+        default_depth if depth is None else checks.integer("depth", depth),
+    )
+
+
+def same_example_shape(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
+    """Tells whether two shapes differ only by flattening or by axes of length 1."""
+    if not first or None in first or None in second or math.prod(first) != math.prod(second):
+        return False
+    squeezed = [tuple(size for size in shape if size != 1) for shape in (first, second)]
+    return squeezed[0] == squeezed[1] or min(map(len, squeezed)) == 1
+
+
+def input_shape(encoder: keras.Model, data_shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Returns the shape in which `encoder` takes examples of `data_shape`."""
+    inputs = getattr(encoder, "inputs", None)
+    if not inputs:
+        return data_shape
+    declared = tuple(inputs[0].shape[1:])
+    if None in declared:
+        return (*data_shape, 1)[: len(declared)]
+    if not same_example_shape(data_shape, declared):
+        raise checks.invalid("x.shape[1:]", f"the encoder's input shape, {declared}", data_shape)
+    return declared
+
+
+def latent_shape(outputs: Any, features_per_latent: int, latent_dim: int | None) -> tuple[int, ...]:
+    """Returns the shape of one example's latents, given the encoder's symbolic outputs."""
+    shapes = [tuple(output.shape[1:]) for output in keras.tree.flatten(outputs)]
+    features = shapes[0][-1] if len(shapes) == 1 and shapes[0] else None
+    if (
+        not features
+        or features % features_per_latent
+        or latent_dim not in (None, features // features_per_latent)
+    ):
+        size = (
+            latent_dim * features_per_latent
+            if latent_dim
+            else f"{features_per_latent} * latent_dim"
+        )
+        raise checks.invalid(
+            "encoder.output_shape", f"one tensor with a last axis of {size}", shapes
+        )
+    return (*shapes[0][:-1], features // features_per_latent)
+
+
+def count_parameters(outputs: Any, data_size: int, most: int) -> int:
+    """Returns how many parameters the decoder's symbolic outputs give each data value."""
+    shape = tuple(outputs.shape[1:])
+    sizes = [data_size * count for count in range(1, most + 1)]
+    if None in shape or math.prod(shape) not in sizes or shape[-1] * data_size % math.prod(shape):
+        expected = f"of size {' or '.join(map(str, sizes))}, to match the data"
+        raise checks.invalid("decoder.output_shape", expected, shape)
+    return sizes.index(math.prod(shape)) + 1
