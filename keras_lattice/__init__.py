@@ -4,23 +4,29 @@ from keras_lattice import backend
 
 backend.require_tensorflow()
 
-from keras_lattice import distributions, lattices, layers, models
-from keras_lattice.lattices import Lattice, ProductLattice, get_lattice
-from keras_lattice.layers import DitheredLattice, LatticePrior, LatticeQuantizer
+from keras_lattice import compression, distributions, lattices, layers, models
+from keras_lattice.compression import FormatError, LatticeCoder
+from keras_lattice.lattices import Code, Lattice, ProductLattice, get_lattice
+from keras_lattice.layers import DitheredLattice, LatticePrior, LatticeQuantizer, LatticeTokenizer
 from keras_lattice.models import VQVAE, ConcreteVAE, GaussianVAE, LatticeVAE, likelihoods
 
 __version__ = "0.1.0"
 
 __all__ = [
     "VQVAE",
+    "Code",
     "ConcreteVAE",
     "DitheredLattice",
+    "FormatError",
     "GaussianVAE",
     "Lattice",
+    "LatticeCoder",
     "LatticePrior",
     "LatticeQuantizer",
+    "LatticeTokenizer",
     "LatticeVAE",
     "ProductLattice",
+    "compression",
     "distributions",
     "get_lattice",
     "lattices",

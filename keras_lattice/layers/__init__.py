@@ -4,6 +4,7 @@ from keras_lattice.layers.dithered_lattice import DitheredLattice
 from keras_lattice.layers.gated_dense import GatedDense
 from keras_lattice.layers.lattice_prior import LatticePrior
 from keras_lattice.layers.lattice_quantizer import LatticeQuantizer
+from keras_lattice.layers.lattice_tokenizer import LatticeTokenizer
 from keras_lattice.layers.pixel_shuffle import PixelShuffle
 from keras_lattice.layers.residual_block import ResidualBlock
 
@@ -12,6 +13,7 @@ __all__ = [
     "GatedDense",
     "LatticePrior",
     "LatticeQuantizer",
+    "LatticeTokenizer",
     "PixelShuffle",
     "ResidualBlock",
 ]

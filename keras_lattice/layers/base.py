@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_lattice import checks
-from keras_lattice.lattices import Lattice, get_lattice
+from keras_lattice.lattices import Lattice, NoiseKey, get_lattice
 
 Shape = tuple[int | None, ...]
 Scale = float | Sequence[float]
@@ -83,6 +83,16 @@ def clear_masked(values: tf.Tensor, mask: Any) -> tf.Tensor:
     mask = tf.cast(mask, tf.bool)
     trailing = (None,) * (values.shape.rank - mask.shape.rank)
     return tf.where(mask[(..., *trailing)], values, tf.zeros_like(values))
+
+
+def fresh_key(layer: keras.layers.Layer, like: tf.Tensor) -> NoiseKey:
+    """Returns new training noise for a batch, from the layer's `seed` and `seed_generator`."""
+    # A seed generator gives every replica the same numbers.
+    context = tf.distribute.get_replica_context()
+    replica = tf.cast(context.replica_id_in_sync_group if context else 0, tf.int64)
+    stream = tf.cast(layer.seed_generator.next()[1], tf.int64) + replica * 2**32
+    examples = tf.shape(like)[0] if like.shape.rank > 1 else 1
+    return NoiseKey.for_batch(layer.seed, examples, stream=stream).fork()
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -7,12 +7,13 @@ import numpy as np
 import tensorflow as tf
 
 from keras_lattice import checks
-from keras_lattice.lattices import Lattice, NoiseKey, ProductLattice
+from keras_lattice.lattices import Code, Lattice, NoiseKey, ProductLattice
 from keras_lattice.layers.base import (
     LatticeLayer,
     Scale,
     Shape,
     clear_masked,
+    fresh_key,
     resolve_seed,
     serializable,
 )
@@ -83,7 +84,7 @@ class DitheredLattice(LatticeLayer):
     def call(self, inputs: tf.Tensor, training: bool | None = False, mask: Any = None) -> Any:
         inputs = self._prepare(inputs, mask)
         if training:
-            outputs = inputs - self.dither(inputs, self._fresh_key(inputs), inputs.dtype)
+            outputs = inputs - self.dither(inputs, fresh_key(self, inputs), inputs.dtype)
         else:
             quantized = self.decode(self.encode(inputs))
             outputs = tf.stop_gradient(quantized) + (inputs - tf.stop_gradient(inputs))
@@ -108,7 +109,13 @@ class DitheredLattice(LatticeLayer):
     def decode(
         self, codes: Any, seed: int | NoiseKey | None = None, first_index: int = 0
     ) -> tf.Tensor:
-        """Returns `K(inputs + U) - U` from the codes, seed and first index of `encode`."""
+        """Returns `K(inputs + U) - U` from the codes, seed and first index of `encode`.
+
+        `codes` may also be a `Code`, which knows its own dither.
+        """
+        if isinstance(codes, Code):
+            self._prepare(codes.coordinates)
+            return tf.cast(codes.latents(self.grid), self.compute_dtype)
         codes = checks.as_tensor("codes", codes)
         self._prepare(codes)
         points = self.grid.points(codes)
@@ -125,13 +132,6 @@ class DitheredLattice(LatticeLayer):
             return seed
         examples = tf.shape(like)[0] if like.shape.rank > 1 else 1
         return NoiseKey.for_batch(self.seed if seed is None else seed, examples, first_index)
-
-    def _fresh_key(self, like: tf.Tensor) -> NoiseKey:
-        # A seed generator gives every replica the same numbers.
-        context = tf.distribute.get_replica_context()
-        replica = tf.cast(context.replica_id_in_sync_group if context else 0, tf.int64)
-        step = tf.cast(self.seed_generator.next()[1], tf.int64)
-        return self._key(like, None).fork()._replace(stream=step + replica * 2**32)
 
     def compute_output_shape(self, input_shape: Shape) -> Any:
         if self.return_scale:

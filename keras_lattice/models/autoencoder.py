@@ -232,11 +232,14 @@ class Autoencoder(Trainer):
 
     def decode(self, codes: Any, seed: int = 0, first_index: int = 0) -> np.ndarray:
         """Returns the likelihood's means, given the codes, seed and first index of `encode`."""
+        return self._in_batches(self._decode, self._check_codes(codes), seed, first_index)
+
+    def _check_codes(self, codes: Any) -> np.ndarray:
         self._require_built("decode")
         codes = checks.as_tensor("codes", codes).numpy()
         if codes.shape[1:] != self.code_shape:
             raise checks.invalid("codes.shape", f"a batch of {self.code_shape}", codes.shape)
-        return self._in_batches(self._decode, codes, seed, first_index)
+        return np.asarray(codes)
 
     def sample(self, n: int, seed: int = 0) -> np.ndarray:
         """Returns the likelihood's means for `n` codes drawn from the prior."""

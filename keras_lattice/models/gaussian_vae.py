@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from keras_lattice import checks
@@ -73,6 +74,14 @@ class GaussianVAE(Autoencoder):
             mean, log_variance = tf.split(features, 2, -1)
             return mean, tf.exp(log_variance / 2)
         return features, tf.exp(self.log_stddev)
+
+    def moments(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the posterior's means and variances for `x`, each `(n, *latent_shape)`."""
+        features = self._in_batches(
+            lambda batch, _: self._features(self.check(batch)), self._checked_array(x), 0
+        )
+        mean, stddev = self.posterior(tf.constant(features))
+        return mean.numpy(), np.broadcast_to(np.square(stddev), mean.shape)
 
     def relax(self, features: tf.Tensor, key: NoiseKey) -> Relaxation:
         latents, rate = self.infer(features, key)

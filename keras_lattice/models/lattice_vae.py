@@ -1,20 +1,26 @@
 """The lattice variational autoencoder."""
 
+import io
 import math
-import os
-from typing import Any
+from typing import Any, BinaryIO
 
+import keras
+import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
 from keras_lattice import checks
+from keras_lattice.compression.container import Content, as_file
+from keras_lattice.compression.example_codec import ExampleCodec
+from keras_lattice.compression.latent_model import LatentModel, fingerprint
 from keras_lattice.distributions import sampled_log_density
-from keras_lattice.lattices import Lattice, NoiseKey, get_lattice
+from keras_lattice.lattices import Code, Lattice, NoiseKey, get_lattice
 from keras_lattice.layers import DitheredLattice, LatticePrior
 from keras_lattice.layers.base import serializable
 from keras_lattice.layers.lattice_prior import KINDS
+from keras_lattice.models import conversion, networks, sparsity
 from keras_lattice.models.autoencoder import Autoencoder, Relaxation
-from keras_lattice.models.gaussian_vae import INITIAL_STDDEV, normal_divergence
+from keras_lattice.models.gaussian_vae import INITIAL_STDDEV, GaussianVAE, normal_divergence
 
 METHODS = ("direct", "gaussian_proxy")
 
@@ -73,7 +79,11 @@ class LatticeVAE(Autoencoder):
             expected = "left out unless method='direct' and prior='theta'"
             raise checks.invalid("source_samples", expected, source_samples)
         self.source_samples = source_samples
-        self.prior_options = dict(prior_options or {})
+        # A latent of a single block has none to leave unused.
+        self.prior_options = {
+            "zero_flag": self.latent_dim != self.lattice.dim,
+            **(prior_options or {}),
+        }
         step = INITIAL_STDDEV / math.sqrt(self.lattice.second_moment)
         self.quantizer = DitheredLattice(
             self.lattice, step, learn_scale=True, seed=0, name="quantizer"
@@ -99,7 +109,16 @@ class LatticeVAE(Autoencoder):
         latents = features - self.quantizer.dither(features, key, features.dtype)
         if self.method == "direct" and not self.source_samples:
             rate = self.prior(latents, scale=grid.scales, training=True)
-            return Relaxation(latents, rate + self._pull_to_origin(features))
+            if self.prior.kind == "laplace" or not self.prior.zero_flag:
+                return Relaxation(latents, rate)
+            signal = sparsity.block_signal(grid, features)
+            settling = max(2 * self.warmup_steps, sparsity.SETTLING_STEPS)
+            progress = tf.cast(self.steps_trained, signal.dtype) / settling
+            return Relaxation(
+                latents,
+                rate + sparsity.origin_pull(self.lattice, signal),
+                self.beta * sparsity.ordering_penalty(self.lattice, signal, progress),
+            )
 
         # The composite loss. By the Crypto-Lemma these latents are as good as quantised ones.
         prior_fit = self.prior(tf.stop_gradient(latents), scale=tf.stop_gradient(grid.scales))
@@ -116,21 +135,6 @@ class LatticeVAE(Autoencoder):
         return Relaxation(
             noisy, normal_divergence(features / marginal, stddev / marginal), prior_fit
         )
-
-    def _pull_to_origin(self, features: tf.Tensor) -> Any:
-        """Returns zero, with the gradient that the zero flag's saving lacks.
-
-        A block at the origin saves the lattice's overhead, but that is a step in the code
-        length, which backpropagation cannot see. This is a smooth stand-in for the step.
-        """
-        if self.prior.kind == "laplace" or not self.prior.zero_flag:
-            return 0.0
-        C, K = map(float, os.environ.get("PULL", "1,1").split(","))
-        overhead = C * self.lattice.dim / 2 * math.log(2 * math.pi * math.e * self.lattice.nsm)
-        norms = tf.reduce_sum(tf.square(self.quantizer.grid.to_unit(features)), -1)
-        distances = tf.sqrt(norms / self.lattice.second_moment + 1e-6)
-        cost = -overhead * tf.reduce_sum(tf.exp(-K * distances), -1)
-        return cost - tf.stop_gradient(cost)
 
     def infer(self, features: tf.Tensor, key: NoiseKey) -> tuple[tf.Tensor, tf.Tensor]:
         grid, dither = self.quantizer.grid, self.quantizer.dither(features, key)
@@ -150,6 +154,111 @@ class LatticeVAE(Autoencoder):
         grid = self.quantizer.grid
         pmf = self.prior.distribution(grid.dither(key, self.latent_shape[:-1]), grid.scales)
         return pmf.sample(seed=key.stateless_seed()) - pmf.dither
+
+    def decode(self, codes: Any, seed: int = 0, first_index: int = 0) -> np.ndarray:
+        """See `Autoencoder.decode`. `codes` may also be a `Code`, which knows its own dither."""
+        if not isinstance(codes, Code):
+            return super().decode(codes, seed, first_index)
+        self._check_codes(codes.coordinates)
+        latents = self.quantizer.decode(codes).numpy()
+        return self._in_batches(lambda batch, _: self._means(batch), latents, seed)
+
+    @classmethod
+    def from_gaussian(
+        cls,
+        source: GaussianVAE | tuple[keras.Model, keras.Model],
+        x: Any,
+        lattice: str | Lattice = "E8",
+        epochs: int = 10,
+        verbose: Any = 0,
+        **kwargs: Any,
+    ) -> "LatticeVAE":
+        """Converts a trained Gaussian VAE, leaving its networks as they are.
+
+        Steps are matched to the noise, dimensions of like variance share a block, and the prior
+        is fitted to `x`. The result holds copies of the networks. To fine-tune it, `compile` and
+        `fit` as usual.
+
+        Args:
+            source: A `GaussianVAE`, or your own `(encoder, decoder)`. The encoder gives means
+                and log variances, as its first two outputs or as the halves of its only one.
+                A Bernoulli decoder gives logits, or ends in a sigmoid activation.
+            x: Training data, as an array.
+            lattice: Any lattice. The latent is padded to a whole number of blocks.
+            epochs: Passes over `x` to fit the prior.
+            verbose: As in `fit`.
+            **kwargs: Further arguments of `LatticeVAE`, such as `prior` or `likelihood`.
+        """
+        x, lattice, epochs = np.asarray(x), get_lattice(lattice), checks.integer("epochs", epochs)
+        gaussian = conversion.describe(source, x, kwargs.pop("likelihood", None))
+        layout = conversion.plan_layout(lattice, gaussian.means, gaussian.variances)
+        encoder, decoder = conversion.wrap_networks(gaussian, layout, x.shape[1:])
+        kwargs = {"beta": getattr(source, "beta", 1.0), "likelihood": gaussian.likelihood, **kwargs}
+        model = cls(lattice, encoder=encoder, decoder=decoder, **kwargs)
+        model.build(x.shape)
+        model.quantizer.log_scale.assign(np.log(layout.scales))
+        model.steps_trained.assign(sparsity.SETTLING_STEPS)  # Its blocks are already in order.
+        conversion.fit_prior(model.prior, layout, gaussian.means, epochs, verbose)
+        return model
+
+    def compress(self, x: Any, lossless: bool = True, effort: int = 1, seed: int = 0) -> bytes:
+        """Returns the bytes of `x`, which `decompress` reads on any machine.
+
+        Args:
+            x: A batch of examples.
+            lossless: Whether to follow each latent code with the data given it. That needs
+                binary data, or 8-bit data and the logistic likelihood.
+            effort: How many dithers to try for each example. The best one's index is stored.
+                16 saves about two nats an example; far more save less.
+            seed: The dither's seed. It is stored in the bytes.
+        """
+        file = io.BytesIO()
+        self.codec().write(file, np.asarray(x), lossless, effort, seed)
+        return file.getvalue()
+
+    def decompress(
+        self, data: bytes | BinaryIO, start: int = 0, stop: int | None = None
+    ) -> np.ndarray:
+        """Returns what `compress` was given, or its reconstruction if that was lossy.
+
+        Args:
+            data: The bytes, or an open binary file.
+            start: The first example to return. Only the chunks needed are decoded.
+            stop: The example after the last to return.
+
+        Raises:
+            FormatError: If the data is damaged, of a newer format, or another model's.
+        """
+        header, batches = self.codec().read(as_file(data), start, stop)
+        dtype = np.dtype(np.float32) if header.content == Content.LOSSY else header.dtype
+        return np.concatenate([np.zeros((0, *header.shape[1:]), dtype), *batches], dtype=dtype)
+
+    def codec(self) -> ExampleCodec:
+        """Returns a snapshot that writes and reads files a chunk at a time, in bounded memory."""
+        self._require_built("compress")
+        latent_model = LatentModel(self.quantizer, self.prior)
+        weights = [*self.decoder.weights, *self.likelihood.weights]
+        return ExampleCodec(
+            fingerprint=fingerprint(latent_model.fingerprint, weights),
+            latent_model=latent_model,
+            data_model=self.likelihood.data_model(self.decoder),
+            latent_shape=self.latent_shape,
+            accepts=lambda shape: networks.same_example_shape(shape, self.data_shape),
+            search=self._search_dithers,
+            reconstruct=self._decode,
+        )
+
+    def _search_dithers(
+        self, x: np.ndarray, key: NoiseKey, effort: int, lossless: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        flat = self.check(x)
+        features = self._features(flat)
+        streams, best = np.zeros(len(x), np.int64), np.full(len(x), np.inf)
+        for stream in range(effort if effort > 1 else 0):
+            rate, reconstruction, _ = self._score(flat, features, key._replace(stream=stream))
+            cost = np.asarray(reconstruction + (1 if lossless else self.beta) * rate)
+            streams[cost < best], best = stream, np.fmin(cost, best)
+        return streams, self.to_codes(features, key._replace(stream=streams)).numpy()
 
     def get_config(self) -> dict[str, Any]:
         config = {

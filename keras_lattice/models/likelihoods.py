@@ -4,10 +4,12 @@ import abc
 import math
 from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 
 from keras_lattice import checks
+from keras_lattice.compression.data_model import DataModel
 from keras_lattice.distributions.logistic_mixture import LOG_SCALE_LIMIT, log_logistic_interval
 from keras_lattice.layers.base import FullPrecisionLayer, Shape, serializable
 
@@ -45,6 +47,10 @@ class Likelihood(FullPrecisionLayer, abc.ABC):
         self.centre.assign(means / self.peak)
         self.offset.assign(means / self.peak)
 
+    def data_model(self, decoder: keras.Model) -> DataModel | None:
+        """Returns what entropy-codes the data, or `None` if it is not discrete."""
+        return None
+
     def normalize(self, x: tf.Tensor) -> tf.Tensor:
         """Returns what the encoder sees."""
         return x / self.peak - self.centre
@@ -76,6 +82,9 @@ class Bernoulli(Likelihood):
     def adapt(self, means: np.ndarray) -> None:
         self.centre.assign(means)
         self.offset.assign(np.log((means + 1e-4) / (1 - means + 1e-4)))
+
+    def data_model(self, decoder: keras.Model) -> DataModel:
+        return DataModel(decoder, self.offset)
 
 
 @serializable
@@ -140,6 +149,9 @@ class DiscretizedLogistic(Likelihood):
 
     def mean(self, outputs: tf.Tensor) -> tf.Tensor:
         return 255 * tf.clip_by_value(super().mean(outputs), 0, 1)
+
+    def data_model(self, decoder: keras.Model) -> DataModel:
+        return DataModel(decoder, self.offset, self.log_scale)
 
 
 _BY_NAME = {"bernoulli": Bernoulli, "gaussian": Gaussian, "logistic": DiscretizedLogistic}

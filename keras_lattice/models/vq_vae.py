@@ -43,7 +43,7 @@ class VQVAE(Autoencoder):
         codes: int = 4,
         codebook_size: int = 512,
         commitment: float = 0.25,
-        decay: float = 0.99,
+        decay: float = 0.95,
         **kwargs: Any,
     ) -> None:
         self.codes = checks.integer("codes", codes)

@@ -1,0 +1,25 @@
+"""Set-up for the tests and the docstrings' examples alike."""
+
+import os
+
+# Tests run side by side, and their tensors are too small to gain from threads.
+os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import keras_lattice as kl
+
+tf.config.set_logical_device_configuration(
+    tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
+)
+
+
+@pytest.fixture(autouse=True)
+def _seeded(doctest_namespace):
+    keras.utils.set_random_seed(0)
+    doctest_namespace.update(kl=kl, np=np)

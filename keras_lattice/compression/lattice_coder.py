@@ -1,0 +1,76 @@
+"""Bytes for the latents of your own model."""
+
+import io
+from typing import Any
+
+import numpy as np
+
+from keras_lattice.compression import container
+from keras_lattice.compression.chunks import ChunkCodec, Examples
+from keras_lattice.compression.container import Content, FormatError, Header
+from keras_lattice.compression.latent_model import LatentModel
+from keras_lattice.layers import DitheredLattice, LatticePrior
+
+
+class LatticeCoder:
+    """Entropy-codes the output of a `DitheredLattice` under a `LatticePrior`.
+
+    The bytes carry their shape and seed, decode on any machine, and come within a few dozen
+    of the prior's code length. Every call uses the layers' current weights.
+
+    Args:
+        quantizer: A built `DitheredLattice`. Its step Δ is the one used.
+        prior: A built `"factorized"`, `"autoregressive"` or `"laplace"` prior.
+
+    Example:
+        >>> quantizer, prior = kl.DitheredLattice("E8"), kl.LatticePrior("E8")
+        >>> x = np.random.default_rng(0).normal(size=(4, 7, 16))
+        >>> nats = prior(quantizer(x))
+        >>> coder = kl.LatticeCoder(quantizer, prior)
+        >>> bool(np.array_equal(coder.decompress(coder.compress(x)), quantizer(x)))
+        True
+    """
+
+    def __init__(self, quantizer: DitheredLattice, prior: LatticePrior) -> None:
+        LatentModel(quantizer, prior)  # Refuses a pair that cannot be coded.
+        self.quantizer, self.prior = quantizer, prior
+
+    def compress(self, inputs: Any, seed: int | None = None) -> bytes:
+        """Quantises `(batch, ..., blocks * dim)` inputs, and returns their bytes."""
+        return self.compress_codes(self.quantizer.encode(inputs, seed), seed)
+
+    def decompress(self, data: bytes) -> np.ndarray:
+        """Returns the quantised values, `K(inputs + U) - U`."""
+        seed = container.read_header(data).seed
+        return np.asarray(self.quantizer.decode(self.decompress_codes(data), seed))
+
+    def compress_codes(self, codes: Any, seed: int | None = None) -> bytes:
+        """Returns the bytes of codes from `quantizer.encode(inputs, seed)`."""
+        model = LatentModel(self.quantizer, self.prior)
+        self.quantizer.grid.points(codes)  # Refuses what is not a code.
+        codes = np.asarray(codes).astype(np.int32)
+        seed = self.quantizer.seed if seed is None else seed
+        header = Header.plan(Content.CODES, model.fingerprint, codes.shape, codes.dtype, seed)
+        codec, file = ChunkCodec(header, model, codes.shape[1:-1]), io.BytesIO()
+        file.write(header.pack())
+        for start in range(0, len(codes), header.chunk_size):
+            part = codes[start : start + header.chunk_size]
+            examples = Examples(np.zeros(len(part), np.int64), part, np.zeros(0, np.uint8))
+            container.write_chunk(file, codec.encode(start, examples))
+        return file.getvalue()
+
+    def decompress_codes(self, data: bytes) -> np.ndarray:
+        """Returns the int32 codes."""
+        model, file = LatentModel(self.quantizer, self.prior), container.as_file(data)
+        header = container.read_header(file)
+        if header.content != Content.CODES:
+            raise FormatError("The file holds a model's examples: use that model's `decompress`.")
+        header.require_fingerprint(model.fingerprint)
+        if header.shape[-1] != model.size or header.effort != 1:
+            raise FormatError(
+                f"The header claims codes that this prior cannot have: {header.shape}."
+            )
+        codec = ChunkCodec(header, model, header.shape[1:-1])
+        chunks = container.read_chunks(file, header, 0, header.shape[0])
+        none = np.zeros((0, *header.shape[1:]), np.int32)
+        return np.concatenate([none, *(codec.decode(chunk).codes for chunk in chunks)])

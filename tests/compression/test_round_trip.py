@@ -1,0 +1,194 @@
+import math
+import platform
+
+import keras
+import numpy as np
+import pytest
+
+import keras_lattice as kl
+from keras_lattice.compression import container, read_header
+from tests import reference_decoder
+from tests.helpers import MODELS, built, perturb, run_python, spatial_networks, stripes
+
+X = stripes(300)
+CASES = [(name, "autoregressive") for name in ("A2", "E8", "BW16", "Leech", "A3*", "D3*")]
+CASES += [("D4", "factorized"), ("Z", "laplace"), ("Z4", "laplace")]
+
+
+@pytest.fixture
+def model():
+    return built(MODELS["direct"](), X)
+
+
+def payload_nats(data):
+    header = read_header(data)
+    return 8 * math.log(2) * (len(data) - len(header.pack()) - 18 * header.chunk_count)
+
+
+@pytest.mark.parametrize(("name", "prior"), CASES)
+def test_lossless_at_the_ideal_length(name, prior):
+    model = built(kl.LatticeVAE(name, 2 * kl.get_lattice(name).dim, prior=prior, width=8), X)
+    data = model.compress(X, seed=5)
+    np.testing.assert_array_equal(model.decompress(data), X)
+    assert payload_nats(data) == pytest.approx(
+        model.negative_log_likelihood(X, seed=5).sum(), abs=25
+    )
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        X[:0],
+        X[:1],
+        0 * X[:3],
+        0 * X[:3] + 1,
+        np.random.default_rng(0).random((9, 8, 8)) < 0.5,
+        X[:3].reshape(3, 64).astype(">f8"),
+        X[:3, ..., None].astype(np.int16),
+    ],
+    ids=["none", "one", "zeros", "ones", "random", "flat", "channel"],
+)
+def test_values_shape_and_type_come_back(model, x):
+    np.testing.assert_array_equal(model.decompress(model.compress(x, effort=3)), x, strict=True)
+
+
+def test_lossy_files_give_the_reconstruction(model):
+    grey = 0.7 * X
+    data = model.compress(grey, lossless=False, seed=2)
+    np.testing.assert_allclose(
+        model.decompress(data), model.decode(model.encode(grey, 2), 2), atol=1e-6
+    )
+    assert model.decompress(model.compress(X[:0], lossless=False)).shape == (0, 8, 8)
+
+
+def test_effort_saves_bytes(model):
+    data = model.compress(X, effort=8)
+    np.testing.assert_array_equal(model.decompress(data), X)
+    assert len(data) < len(model.compress(X)) - 20
+
+
+def test_one_example_is_read_without_the_other_chunks(model, monkeypatch):
+    monkeypatch.setattr(container, "_CHUNK_EXAMPLES", 64)
+    data = bytearray(model.compress(X))
+    np.testing.assert_array_equal(model.decompress(data, 60, 200), X[60:200])
+    data[100] ^= 1
+    np.testing.assert_array_equal(model.decompress(data, 299), X[299:])
+    with pytest.raises(kl.FormatError, match="examples 0 to 63"):
+        model.decompress(data)
+    with pytest.raises(ValueError, match="`stop`"):
+        model.decompress(data, 0, 301)
+
+
+@pytest.mark.parametrize(
+    "create",
+    [
+        lambda: kl.LatticeVAE("D4", likelihood="logistic", **spatial_networks(activation="silu")),
+        lambda: kl.LatticeVAE("D4", likelihood="logistic", **spatial_networks(outputs=2)),
+        lambda: kl.LatticeVAE("E8", 8, "convolutional", width=4, likelihood="logistic"),
+    ],
+)
+def test_eight_bit_data_is_lossless_at_the_ideal_length(create, rng):
+    x = np.where(X[:40], rng.integers(200, 256, (40, 8, 8)), rng.integers(0, 9, (40, 8, 8))).astype(
+        np.uint8
+    )
+    model = built(create(), x)
+    model.likelihood.log_scale.assign(0.0)
+    data = model.compress(x)
+    np.testing.assert_array_equal(model.decompress(data), x, strict=True)
+    assert payload_nats(data) == pytest.approx(model.negative_log_likelihood(x).sum(), rel=2e-3)
+
+
+@pytest.mark.parametrize("kind", ["autoregressive", "factorized", "laplace"])
+def test_any_lattice_point_can_be_coded(kind, rng):
+    name = "Z8" if kind == "laplace" else "E8"
+    quantizer, prior = kl.DitheredLattice(name, 0.1), kl.LatticePrior(name, kind, 0.1)
+    codes = rng.integers(-(2**31) + 1, 2**31, (4, 2, 8)) >> np.array([0, 10, 25, 31])[:, None, None]
+    prior(quantizer.decode(codes))
+    coder = kl.LatticeCoder(quantizer, perturb(prior))
+    np.testing.assert_array_equal(
+        coder.decompress_codes(coder.compress_codes(codes, seed=3)), codes
+    )
+
+
+@pytest.mark.parametrize("spread", [0.02, 1.0])
+def test_a_users_layers_are_coded_at_their_priors_length(spread, rng):
+    quantizer, prior = kl.DitheredLattice("E8", [0.4, 0.9], learn_scale=True), kl.LatticePrior("E8")
+    x = spread * rng.normal(size=(30, 150, 16))
+    prior.build(x.shape)
+    perturb(prior).parameters.bias.assign_add(4.0 * (np.arange(13)[:, None] == np.full(16, 12)))
+    latents = quantizer(x)
+    coder = kl.LatticeCoder(quantizer, prior)
+    data = coder.compress(x)
+    np.testing.assert_array_equal(coder.decompress(data), latents)
+    assert payload_nats(data) == pytest.approx(
+        np.sum(prior(latents, scale=quantizer.scale)), abs=25
+    )
+    assert coder.decompress(coder.compress(x[:0])).shape == (0, 150, 16)
+
+
+def test_a_decoder_written_from_the_specification_agrees(model):
+    model.adapt(X)
+    np.testing.assert_array_equal(
+        reference_decoder.decode(model, model.compress(X[:12], effort=5, seed=9)), X[:12]
+    )
+
+
+def test_files_decode_under_other_instructions_threads_and_batches(tmp_path):
+    x = stripes(200, side=16)
+    np.save(tmp_path / "x.npy", x)
+    for name in ("linear", "gated", "convolutional"):
+        model = built(
+            kl.LatticeVAE("Leech", architecture=name, width=None if name == "linear" else 24), x
+        )
+        model.save(tmp_path / f"{name}.keras")
+        (tmp_path / f"{name}.klt").write_bytes(model.compress(x, effort=2))
+    script = """
+import pathlib, keras, numpy as np, keras_lattice
+from keras_lattice.compression import data_model
+data_model._VALUES_PER_PASS = 3 * 256
+for path in pathlib.Path().glob("*.klt"):
+    model = keras.saving.load_model(path.with_suffix(".keras"))
+    print(np.array_equal(model.decompress(path.read_bytes()), np.load("x.npy")))
+"""
+    elsewhere = {
+        "TF_ENABLE_ONEDNN_OPTS": "0",
+        "ONEDNN_MAX_CPU_ISA": "SSE41",
+        "TF_NUM_INTRAOP_THREADS": "3",
+        "OMP_NUM_THREADS": "2",
+    }
+    if platform.machine() == "x86_64":
+        elsewhere |= {
+            "OPENBLAS_CORETYPE": "Nehalem",
+            "NPY_DISABLE_CPU_FEATURES": "X86_V3 X86_V4 AVX512_ICL AVX512_SPR",
+        }
+    assert run_python("-c", script, cwd=tmp_path, **elsewhere).stdout.split() == ["True"] * 3
+
+
+def test_an_unreproducible_decoder_warns_and_a_mismatch_is_caught(monkeypatch):
+    model = built(kl.LatticeVAE(**spatial_networks(activation="gelu")), X)
+    with pytest.warns(UserWarning, match="Conv2DTranspose.*another machine"):
+        data = model.compress(X)
+    np.testing.assert_array_equal(model.decompress(data), X)
+    monkeypatch.setattr(model.decoder.layers[0], "activation", lambda x: keras.ops.gelu(x) * 1.001)
+    with pytest.raises(kl.FormatError, match="does not decode to what was written"):
+        model.decompress(data)
+
+
+def test_what_cannot_be_compressed_is_refused(model):
+    gaussian = built(kl.LatticeVAE("E8", 8, "linear", likelihood="gaussian"), X)
+    for action, message in [
+        (lambda: model.compress(X * 0.5), "0 or 1.*Received: 0.5"),
+        (lambda: model.compress(X * 255), "between 0 and 1"),
+        (lambda: model.compress(X[:0, :4]), "model's shape"),
+        (lambda: model.compress(X, effort=0), "`effort`"),
+        (lambda: model.decompress("file.klt"), "bytes"),
+        (lambda: gaussian.compress(X), "lossless=False"),
+        (
+            lambda: built(MODELS["proxy"](), X).compress(X),
+            "'factorized', 'autoregressive' or 'laplace'",
+        ),
+        (lambda: kl.LatticeCoder(model.quantizer, gaussian.prior), "2 blocks of E8"),
+        (lambda: kl.LatticeCoder(model.quantizer, kl.LatticePrior("E8")), "built"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            action()

@@ -1,0 +1,149 @@
+"""What every layer promises."""
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import keras_lattice as kl
+from tests.helpers import perturb
+
+LAYERS = {
+    "quantizer": lambda: kl.LatticeQuantizer("E8", [0.5, 0.3]),
+    "dithered": lambda: kl.DitheredLattice("E8", 0.5, learn_scale=True, seed=1),
+    "dithered with scale": lambda: kl.DitheredLattice("BW16", return_scale=True, seed=1),
+    "autoregressive": lambda: kl.LatticePrior("E8", hidden_units=20),
+    "factorized": lambda: kl.LatticePrior("D4", "factorized", scale=0.5),
+    "laplace": lambda: kl.LatticePrior("Z", "laplace"),
+    "theta": lambda: kl.LatticePrior("A2", "theta", max_norm=20),
+    "tokenizer": lambda: kl.LatticeTokenizer("E8", 4, track_usage=True),
+    "projecting tokenizer": lambda: kl.LatticeTokenizer(
+        "D4", 3, blocks=1, stages=2, relaxation="dither"
+    ),
+}
+
+
+@pytest.fixture(params=LAYERS)
+def create(request):
+    return LAYERS[request.param]
+
+
+@pytest.fixture
+def x(rng):
+    return rng.normal(size=(4, 3, 16)).astype(np.float32)
+
+
+def functional(layer):
+    inputs = keras.Input((None, 16))
+    return perturb(keras.Model(inputs, layer(inputs)))
+
+
+def assert_same(actual, expected, atol=1e-4):
+    for left, right in zip(*map(keras.tree.flatten, (actual, expected)), strict=True):
+        np.testing.assert_allclose(left, right, atol=atol, rtol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(5, 16), (2, 1, 3, 16), (0, 16), (0, 3, 16)])
+@pytest.mark.parametrize("training", [False, True])
+def test_symbolic_outputs_describe_real_ones(create, shape, training):
+    layer = create()
+    specs, outputs = layer(keras.KerasTensor(shape)), layer(np.ones(shape), training=training)
+    for spec, output in zip(*map(keras.tree.flatten, (specs, outputs)), strict=True):
+        assert (spec.shape, spec.dtype) == (tuple(output.shape), output.dtype.name)
+
+
+def test_xla_agrees_for_unknown_shapes(create, x):
+    model = functional(create())
+    compiled = tf.function(
+        model, input_signature=[tf.TensorSpec([None, None, 16])], jit_compile=True
+    )
+    assert_same(compiled(x), model(x))
+
+
+def test_trains_in_a_subclassed_model(create, x):
+    class Model(keras.Model):
+        def __init__(self):
+            super().__init__()
+            self.dense, self.layer = keras.layers.Dense(16), create()
+
+        def call(self, inputs):
+            return keras.tree.flatten(self.layer(self.dense(inputs)))[0]
+
+    model = Model()
+    targets = np.zeros(model(x).shape)
+    before = model.dense.get_weights()[0]
+    model.compile("sgd", "mse", jit_compile=False)
+    assert np.isfinite(model.fit(x, targets, verbose=0).history["loss"]).all()
+    assert not np.array_equal(model.dense.get_weights()[0], before)
+    assert np.isfinite(model.dense.get_weights()[0]).all()
+
+
+def test_layers_chain_in_a_sequential_model_under_xla(x):
+    chain = [
+        keras.layers.Dense(8),
+        kl.LatticeQuantizer("D4", 0.1),
+        kl.DitheredLattice("E8"),
+        kl.LatticePrior("E8"),
+    ]
+    model = keras.Sequential(chain)
+    model.compile(keras.optimizers.Adam(0.03), lambda _, rate: rate, jit_compile=True)
+    losses = model.fit(np.tile(x, (8, 1, 1)), np.zeros((32, 3)), epochs=20, verbose=0).history[
+        "loss"
+    ]
+    assert losses[-1] < losses[0] / 2
+
+
+@pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"], indirect=True)
+def test_half_precision_changes_nothing(create, x, policy):
+    layer = create()
+    model = functional(layer)
+    twin = functional(type(layer).from_config({**layer.get_config(), "dtype": "float32"}))
+    twin.set_weights(model.get_weights())
+    halves = tf.cast(40 * x, policy.removeprefix("mixed_"))
+    assert_same(layer(halves), twin(tf.cast(halves, tf.float32)), atol=0)
+    assert keras.tree.flatten(layer(halves, training=True))[0].dtype == tf.float32
+
+
+@pytest.mark.parametrize("training", [False, True])
+def test_masked_positions_leak_nothing(create, x, training):
+    layer, mask = create(), np.arange(12).reshape(4, 3) % 3 > 0
+    clean = keras.tree.flatten(layer(x))[0].numpy()
+    poisoned = tf.Variable(np.where(mask[..., None], x, np.nan))
+    with tf.GradientTape() as tape:
+        outputs = keras.tree.flatten(layer(poisoned, mask=mask, training=training))[0]
+    gradient = tape.gradient(outputs, poisoned).numpy()
+    assert not outputs.numpy()[~mask].any()
+    assert not gradient[~mask].any()
+    assert np.isfinite(gradient).all()
+    if not training:
+        assert_same(outputs.numpy()[mask], clean[mask])
+
+
+def test_keras_masks_pass_through(create, x):
+    x[:, 0] = 0
+    outputs = keras.tree.flatten(create()(keras.layers.Masking()(x)))[0]
+    assert not outputs.numpy()[:, 0].any()
+    np.testing.assert_array_equal(outputs._keras_mask, x.any(-1))
+
+
+def test_saves_reloads_and_exports(create, x, tmp_path):
+    layer = create()
+    assert type(layer).from_config(layer.get_config()).get_config() == layer.get_config()
+    model = functional(layer)
+    model.save(tmp_path / "model.keras")
+    reloaded = keras.saving.load_model(tmp_path / "model.keras")
+    assert_same(reloaded(x), model(x), atol=0)
+    reloaded.export(tmp_path / "exported", verbose=False)
+    assert_same(tf.saved_model.load(tmp_path / "exported").serve(x), model(x))
+
+
+def test_a_size_that_the_lattice_does_not_divide_is_refused():
+    for create in (kl.LatticeQuantizer, kl.DitheredLattice, kl.LatticePrior, kl.LatticeTokenizer):
+        with pytest.raises(ValueError, match=r"multiple of 8, the dimension of E8.*12"):
+            create("E8")(np.zeros((2, 12)))
+
+
+@pytest.mark.parametrize("scale", [0, -1.0, np.nan, "1", [1.0, 2.0, 3.0], []])
+def test_bad_scales_are_refused(scale):
+    with pytest.raises(ValueError, match="`scale` must be"):
+        kl.LatticeQuantizer("E8", scale)(np.zeros((2, 16)))
