@@ -1,0 +1,181 @@
+"""Compressing arrays and folders of images from disk and back, a chunk at a time."""
+
+import contextlib
+import math
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from typing import IO, Any
+
+import numpy as np
+from PIL import Image
+from tqdm import tqdm
+
+from keras_lattice import checks, files
+from keras_lattice.compression import FormatError, Header, read_header
+from keras_lattice.compression.container import Content
+from keras_lattice.experiments import readers, sources
+from keras_lattice.models import Autoencoder, LatticeVAE, likelihoods
+
+
+def compress(
+    model: Autoencoder,
+    source: Path,
+    target: Path,
+    key: str | None = None,
+    lossless: bool = True,
+    effort: int = 1,
+    seed: int = 0,
+    progress: bool = True,
+) -> None:
+    """Compresses an `.npy`, one array of an `.npz`, an IDX file or a folder of images."""
+    model = _require_lattice(model)
+    codec = model.codec()
+    with contextlib.ExitStack() as stack:
+        rows, metadata = stack.enter_context(sources.open_rows(source, key, model.data_shape))
+        # A model of values in [0, 1] takes 8-bit data divided by 255.
+        in_unit_range = not isinstance(model.likelihood, likelihoods.DiscretizedLogistic)
+        divisor = 255 if in_unit_range and rows.is_eight_bit() else 1
+        bar = stack.enter_context(tqdm(total=rows.shape[0], unit="example", disable=not progress))
+        metadata |= {"divisor": divisor} if divisor > 1 else {}
+        scratch = stack.enter_context(files.atomic(target))
+        with scratch.open("wb") as file:
+            codec.write(file, _Scaled(rows, divisor, bar), lossless, effort, seed, metadata)
+
+
+def decompress(
+    model: Autoencoder,
+    source: Path,
+    target: Path,
+    start: int = 0,
+    stop: int | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> None:
+    """Writes an `.npy` or `.npz` if `target` has that suffix, and else a folder of images."""
+    with source.open("rb") as file:
+        header, batches = _require_lattice(model).codec().read(file, start, stop)
+        wanted = range(header.shape[0])[start:stop]
+        with tqdm(total=len(wanted), unit="example", disable=not progress) as bar:
+            restored = _restore(header, batches, bar)
+            if target.suffix.lower() in (".npy", ".npz"):
+                files.refuse_overwrite(target, overwrite)
+                _write_array(target, header, len(wanted), restored)
+            else:
+                _write_images(target, _image_names(header)[start:stop], restored, overwrite)
+
+
+def describe(path: Path) -> dict[str, Any]:
+    """Returns what `keras-lattice info` prints."""
+    with path.open("rb") as file:
+        header = read_header(file)
+    size, values = path.stat().st_size, math.prod(header.shape)
+    is_colour = header.content != Content.CODES and len(header.shape) == 4
+    pixels = math.prod(header.shape[:3]) if is_colour else values
+    return {
+        "content": header.content.name.lower(),
+        "model": header.fingerprint.hex(),
+        "shape": list(header.shape),
+        "dtype": str(header.dtype),
+        "seed": header.seed,
+        "effort": header.effort,
+        "chunks": header.chunk_count,
+        "bytes": size,
+        "bits_per_pixel": round(8 * size / pixels, 5) if pixels else None,
+    }
+
+
+class _Scaled:
+    """Rows in the model's units, which advance a progress bar as they are read."""
+
+    def __init__(self, rows: sources.Source, divisor: int, bar: tqdm) -> None:
+        self.shape, self.dtype = rows.shape, rows.dtype
+        self._rows, self._divisor, self._bar = rows, divisor, bar
+
+    def __getitem__(self, which: slice) -> np.ndarray:
+        part = self._rows[which]
+        self._bar.update(len(part))
+        return part if self._divisor == 1 else part.astype(np.float32) / self._divisor
+
+
+def _require_lattice(model: Autoencoder) -> LatticeVAE:
+    if not isinstance(model, LatticeVAE):
+        raise checks.invalid("model", "a LatticeVAE", type(model).__name__)
+    return model
+
+
+def _restore(header: Header, batches: Iterable[np.ndarray], bar: tqdm) -> Iterator[np.ndarray]:
+    divisor = 255 if header.metadata.get("divisor") else 1
+    for batch in batches:
+        values = batch.astype(np.float32) * divisor
+        if header.dtype.kind != "f":
+            limits = np.iinfo(np.uint8 if header.dtype.kind == "b" else header.dtype)
+            values = np.clip(np.rint(values), limits.min, limits.max)
+        yield values.astype(header.dtype)
+        bar.update(len(batch))
+
+
+def _write_array(target: Path, header: Header, count: int, batches: Iterable[np.ndarray]) -> None:
+    layout = {
+        "descr": header.dtype.str,
+        "fortran_order": False,
+        "shape": (count, *header.shape[1:]),
+    }
+    with contextlib.ExitStack() as stack:
+        scratch = stack.enter_context(files.atomic(target))
+        if target.suffix.lower() == ".npz":
+            key = _safe_name(header.metadata.get("key", "arr_0"))
+            archive = stack.enter_context(zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED))
+            file: IO[bytes] = stack.enter_context(archive.open(f"{key}.npy", "w", force_zip64=True))
+        else:
+            file = stack.enter_context(scratch.open("wb"))
+        np.lib.format.write_array_header_1_0(file, layout)
+        for batch in batches:
+            file.write(batch.tobytes())
+
+
+def _image_names(header: Header) -> list[str]:
+    names = header.metadata.get("names")
+    if names is None:
+        raise ValueError("The file holds an array. Give an output that ends in .npy or .npz.")
+    is_image = header.dtype == np.uint8 and len(header.shape) > 2 and header.shape[3:] in ((), (3,))
+    if not is_image or not isinstance(names, list) or len(names) != header.shape[0]:
+        raise FormatError("The file is damaged: its names do not match its images.")
+    # Saving as JPEG again would change the pixels.
+    lossy = (".jpg", ".jpeg")
+    names = [f"{n}.png" if n.lower().endswith(lossy) else n for n in map(_safe_name, names)]
+    for name in names:
+        if PurePosixPath(name).suffix.lower() not in readers.IMAGE_SUFFIXES:
+            raise FormatError(f"The file holds a name that is no image's: {name!r}")
+    if len(set(names)) < len(names):
+        raise FormatError("The file gives two images one name. Decompress it to an .npy.")
+    return names
+
+
+def _safe_name(name: Any) -> str:
+    # Windows's rules take in the others': both slashes, drives and roots.
+    path = PureWindowsPath(name if isinstance(name, str) and "\0" not in name else "")
+    if not path.parts or path.anchor or ".." in path.parts:
+        raise FormatError(f"The file holds a name that leads outside the output: {name!r}")
+    return str(PurePosixPath(name))
+
+
+def _write_images(
+    folder: Path, names: list[str], batches: Iterable[np.ndarray], overwrite: bool
+) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise checks.invalid("output", "a folder, an .npy or an .npz", str(folder))
+    for name in names:
+        files.refuse_overwrite(folder / name, overwrite)
+        if not (folder / name).parent.resolve().is_relative_to(folder.resolve()):
+            raise ValueError(f"{folder / name} leads, through a link, outside {folder}.")
+    with files.atomic(folder) as scratch:
+        scratch.mkdir()
+        images = (image for batch in batches for image in batch)
+        for name, pixels in zip(names, images, strict=True):
+            path = scratch / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            image = Image.fromarray(pixels)
+            if path.suffix.lower() == ".pbm":
+                image = image.convert("1", dither=Image.Dither.NONE)
+            image.save(path, lossless=True)

@@ -1,0 +1,71 @@
+"""Pictures. Matplotlib is optional, and loaded only when one is drawn."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from keras_lattice import files
+
+
+@contextlib.contextmanager
+def figure(path: files.PathLike, width: float, height: float) -> Iterator[Any]:
+    """Yields a Matplotlib figure of that many inches, and saves it."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise OSError(
+            f"Drawing {path} needs Matplotlib. In the checkout, run: pip install '.[plots]'"
+        ) from error
+    canvas = Figure((width, height), layout="constrained")
+    yield canvas
+    with files.atomic(path) as scratch:
+        canvas.savefig(scratch, dpi=110)
+
+
+def image_rows(rows: Mapping[str, np.ndarray], path: files.PathLike) -> None:
+    """Draws each batch of images in [0, 1] as a labelled row. Flat ones must be square."""
+    columns = max(map(len, rows.values()))
+    with figure(path, 1.6 + 0.55 * columns, 0.1 + 0.62 * len(rows)) as canvas:
+        for axes, (label, images) in zip(
+            canvas.subplots(len(rows), squeeze=False)[:, 0], rows.items(), strict=True
+        ):
+            if images.ndim == 2:
+                images = images.reshape(len(images), math.isqrt(images.shape[1]), -1)
+            axes.imshow(np.hstack(list(images)).astype(float), cmap="gray_r", vmin=0, vmax=1)
+            axes.set(xticks=[], yticks=[], anchor="W")
+            axes.set_ylabel(label, rotation=0, ha="right", va="center")
+
+
+def learning_curve(history: Mapping[str, Sequence[float]], path: files.PathLike) -> None:
+    """Draws the loss and its two parts by epoch."""
+    with figure(path, 10, 3) as canvas:
+        for axes, name in zip(
+            canvas.subplots(1, 3), ("loss", "rate", "reconstruction"), strict=True
+        ):
+            epochs = np.arange(len(history[name])) + 1
+            axes.plot(epochs, history[name], ".-", label="training")
+            axes.plot(epochs, history[f"val_{name}"], ".-", label="validation, quantised")
+            axes.set(title=name, xlabel="epoch", ylabel="nats an example")
+            axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.legend()
+
+
+def nll_against_nsm(
+    panels: Mapping[str, Mapping[str, Sequence[tuple[str, float, float]]]], path: files.PathLike
+) -> None:
+    """Draws panels of labelled lines through `(lattice, NSM, NLL)` points."""
+    with figure(path, 3.2 * len(panels), 3.6) as canvas:
+        for axes, (title, lines) in zip(
+            canvas.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
+        ):
+            ticks = {}
+            for label, points in lines.items():
+                names, nsms, nlls = zip(*sorted(points, key=lambda point: point[1]), strict=True)
+                axes.plot(nsms, nlls, "o-", label=label)
+                ticks |= {nsm: f"{name}\n{nsm:.3f}" for name, nsm in zip(names, nsms, strict=True)}
+            axes.set_xticks(list(ticks), list(ticks.values()))
+            axes.set(title=title, xlabel="normalised second moment", ylabel="test NLL, nats")
+        canvas.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)

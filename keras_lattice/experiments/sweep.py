@@ -1,0 +1,122 @@
+"""Running many cells: in parallel, by shard, and resumably."""
+
+import dataclasses
+import functools
+import json
+import multiprocessing
+import os
+import threading
+from collections.abc import Sequence
+from concurrent import futures
+from pathlib import Path
+
+import keras
+from tqdm import tqdm
+
+from keras_lattice import checks, files
+from keras_lattice.experiments import data, results, training
+from keras_lattice.experiments.protocol import Cell, Protocol, Run
+
+# Compiled graphs are never freed, so a worker is replaced after this many runs.
+_RUNS_PER_WORKER = 14
+
+
+def run_sweep(
+    sources: Sequence[str],
+    grid: Sequence[tuple[str, int, str]],
+    protocol: Protocol,
+    path: files.PathLike,
+    jobs: int = 1,
+    shard: tuple[int, int] = (1, 1),
+    progress: bool = True,
+) -> None:
+    """Trains what the results file at `path` still lacks, adding each run as it ends.
+
+    Args:
+        sources: Data sets, as `data.load` takes them.
+        grid: `(architecture, latent_dim, method)` for each cell of a data set.
+        protocol: The runs of each cell. It must be that of any runs already in the file.
+        path: The results file.
+        jobs: Worker processes, of one thread each.
+        shard: `(k, n)` runs every `n`th cell, from the `k`th.
+        progress: Whether to show a progress bar.
+    """
+    checks.integer("shard", shard[0], 1, checks.integer("shard", shard[1]))
+    source_of = {data.load(source).name: source for source in sources}
+    if len(source_of) < len(sources):
+        raise checks.invalid("data", "data sets with different names", list(sources))
+    cells = [Cell(name, *entry) for name in source_of for entry in dict.fromkeys(grid)]
+    cells = cells[shard[0] - 1 :: shard[1]]
+    for cell in cells:
+        cell.create_model()  # Refuses an impossible cell now, not hours from now.
+
+    pool = futures.ProcessPoolExecutor(
+        checks.integer("jobs", jobs),
+        multiprocessing.get_context("spawn"),
+        _start_worker,
+        (keras.config.dtype_policy().name,),
+        max_tasks_per_child=_RUNS_PER_WORKER,
+    )
+    finished = _finished(path, protocol, cells)
+    done = sum(map(len, finished.values()))
+    bar = tqdm(
+        total=len(cells) * protocol.runs_per_cell, initial=done, unit="run", disable=not progress
+    )
+    try:
+        while runs := [run for cell in cells for run in protocol.pending(cell, finished[cell])]:
+            started = [
+                pool.submit(_execute, source_of[r.cell.data], r, protocol, path) for r in runs
+            ]
+            for future in futures.as_completed(started):
+                bar.set_postfix_str(future.result(), refresh=False)
+                bar.update()
+            finished = _finished(path, protocol, cells)
+    finally:
+        bar.close()
+        pool.shutdown(cancel_futures=True)
+
+
+def _finished(
+    path: files.PathLike, protocol: Protocol, cells: list[Cell]
+) -> dict[Cell, list[results.Record]]:
+    finished: dict[Cell, list[results.Record]] = {cell: [] for cell in cells}
+    wanted = json.loads(json.dumps(dataclasses.asdict(protocol)))
+    for record in results.read(path) if Path(path).exists() else []:
+        if record.get("protocol") != wanted:
+            raise ValueError(
+                f"{path} holds runs of another protocol; use a new file. "
+                f"Expected: {wanted}. Found: {record.get('protocol')}"
+            )
+        finished.get(Cell(*(record[field] for field in Cell._fields)), []).append(record)
+    return finished
+
+
+def _start_worker(policy: str) -> None:
+    training.use_threads(1)
+    keras.config.set_dtype_policy(policy)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
+    # An orphan would go on with runs that a resumed sweep also starts.
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+_load = functools.cache(data.load)
+
+
+def _execute(source: str, run: Run, protocol: Protocol, path: files.PathLike) -> str:
+    keras.utils.set_random_seed(run.seed)
+    splits, model = _load(source), run.cell.create_model()
+    history = training.train(model, splits, run.schedule, validate=False)
+    record = {
+        **run.cell._asdict(),
+        "seed": run.seed,
+        **results.summarize(model, splits, history, protocol.samples, protocol.subset),
+        "schedule": dataclasses.asdict(run.schedule),
+        "protocol": dataclasses.asdict(protocol),
+    }
+    results.append(path, record)
+    return f"{' '.join(map(str, run.cell))}: {record.get('test_nll', record['status'])}"
