@@ -60,13 +60,18 @@ def as_float(name: str, values: Any) -> tf.Tensor:
     return tf.cast(values, tf.float32 if narrow else tf.float64)
 
 
+def in_xla() -> bool:
+    """Tells whether ops are being traced for XLA."""
+    return tf.__internal__.get_enclosing_xla_context() is not None
+
+
 def require(valid: tf.Tensor, values: tf.Tensor, name: str, expected: str) -> None:
     """Raises unless `valid` holds everywhere, quoting the first offending value.
 
     The error is a `ValueError` in eager mode and an `InvalidArgumentError` in a graph.
     XLA cannot raise, so callers also mark the invalid entries of their result.
     """
-    if tf.__internal__.get_enclosing_xla_context() is not None:
+    if in_xla():
         return
     message = f"`{name}` must be {expected}. Received:"
     if tf.executing_eagerly():

@@ -1,12 +1,13 @@
 """Running many cells: in parallel, by shard, and resumably."""
 
+import contextlib
 import dataclasses
 import functools
 import json
 import multiprocessing
 import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent import futures
 from pathlib import Path
 
@@ -17,7 +18,8 @@ from keras_lattice import checks, files
 from keras_lattice.experiments import data, results, training
 from keras_lattice.experiments.protocol import Cell, Protocol, Run
 
-# Compiled graphs are never freed, so a worker is replaced after this many runs.
+# Compiled graphs are never freed, so workers are replaced after about this many runs. The
+# executor's own `max_tasks_per_child` hangs in Python 3.11.
 _RUNS_PER_WORKER = 14
 
 
@@ -50,29 +52,31 @@ def run_sweep(
     for cell in cells:
         cell.create_model()  # Refuses an impossible cell now, not hours from now.
 
-    pool = futures.ProcessPoolExecutor(
-        checks.integer("jobs", jobs),
-        multiprocessing.get_context("spawn"),
-        _start_worker,
-        (keras.config.dtype_policy().name,),
-        max_tasks_per_child=_RUNS_PER_WORKER,
-    )
+    group_size = checks.integer("jobs", jobs) * _RUNS_PER_WORKER
     finished = _finished(path, protocol, cells)
-    done = sum(map(len, finished.values()))
-    bar = tqdm(
-        total=len(cells) * protocol.runs_per_cell, initial=done, unit="run", disable=not progress
-    )
-    try:
+    total, done = len(cells) * protocol.runs_per_cell, sum(map(len, finished.values()))
+    with tqdm(total=total, initial=done, unit="run", disable=not progress) as bar:
         while runs := [run for cell in cells for run in protocol.pending(cell, finished[cell])]:
-            started = [
-                pool.submit(_execute, source_of[r.cell.data], r, protocol, path) for r in runs
-            ]
-            for future in futures.as_completed(started):
-                bar.set_postfix_str(future.result(), refresh=False)
-                bar.update()
+            with _workers(jobs) as pool:
+                started = [
+                    pool.submit(_execute, source_of[run.cell.data], run, protocol, path)
+                    for run in runs[:group_size]
+                ]
+                for future in futures.as_completed(started):
+                    bar.set_postfix_str(future.result(), refresh=False)
+                    bar.update()
             finished = _finished(path, protocol, cells)
+
+
+@contextlib.contextmanager
+def _workers(count: int) -> Iterator[futures.Executor]:
+    context, policy = multiprocessing.get_context("spawn"), keras.config.dtype_policy().name
+    pool = futures.ProcessPoolExecutor(count, context, _start_worker, (policy,))
+    try:
+        yield pool
+    except futures.BrokenExecutor as error:
+        raise OSError("A worker was killed, perhaps for memory. Run again to resume.") from error
     finally:
-        bar.close()
         pool.shutdown(cancel_futures=True)
 
 

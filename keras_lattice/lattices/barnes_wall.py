@@ -25,7 +25,6 @@ _SCALED_BASIS = """
   0  2  0  0  0  2  2  2 -2  0  2 -2  2  0  0  0
   0  2  0  0  0 -2 -2  2  0  2  0  0  0 -2 -2  2
 """
-_CHUNK = 512
 
 
 class BarnesWall(Lattice):
@@ -34,19 +33,19 @@ class BarnesWall(Lattice):
     def __init__(self) -> None:
         super().__init__("BW16", octets.parse_basis(_SCALED_BASIS))
         self._cosets = octets.CosetTable(octets.GLUE)
+        self._choose_leaders = search.in_chunks(self._search, 256)
 
     @property
     def nsm(self) -> float:
         return 0.0682976
 
-    def _nearest(self, columns: tf.Tensor) -> tf.Tensor:
-        return search.in_chunks(self._search, columns, _CHUNK)
+    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
+        return octets.nearest_in_cosets(x, self._choose_leaders)
 
-    def _search(self, columns: tf.Tensor) -> tf.Tensor:
-        scaled = columns * octets.SCALE
+    def _search(self, scaled: tf.Tensor) -> tf.Tensor:
         first, second = tf.unstack(self._cosets.distances(scaled))
         glue = search.first_minimum(first + second)
-        return self._cosets.nearest(scaled, [glue, glue]) / octets.SCALE
+        return self._cosets.leaders([glue, glue], scaled.dtype)
 
     def _theta(self, n: int) -> np.ndarray:
         # Scaled by sqrt(2), the points are the integer vectors that reduce mod 2 to the

@@ -32,8 +32,8 @@ class Lattice(abc.ABC):
         self._reduced_basis = self._basis if reduced_basis is None else _frozen(reduced_basis)
 
     @abc.abstractmethod
-    def _nearest(self, columns: tf.Tensor) -> tf.Tensor:
-        """Quantises `(dim, n)`, one vector a column: that layout vectorises over `n`."""
+    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
+        """Quantises `(n, dim)`."""
 
     @abc.abstractmethod
     def _theta(self, n: int) -> np.ndarray:
@@ -88,20 +88,18 @@ class Lattice(abc.ABC):
         """Returns the nearest lattice points, in float32 or wider.
 
         `x` must be finite and small enough for its dtype to resolve a cell: below 2^22 in
-        float32 and 2^51 in float64. Under XLA, which cannot raise, other vectors give NaN.
+        float32 and 2^51 in float64. Under XLA, which cannot raise, other values give NaN.
         """
         x = self._as_vectors("x", x)
         exponent = np.finfo(x.dtype.as_numpy_dtype).nmant - 1
         valid = tf.abs(x) < 2.0**exponent
         checks.require(valid, x, "x", f"finite and below 2^{exponent} in {x.dtype.name}")
-        return tf.where(
-            tf.reduce_all(valid, -1, keepdims=True), self.nearest(x), tf.cast(np.nan, x.dtype)
-        )
+        return tf.where(valid, self.nearest(x), np.nan)
 
     def nearest(self, x: tf.Tensor) -> tf.Tensor:
         """`quantize` for a float32 or float64 tensor, without the checks."""
-        columns = tf.transpose(tf.reshape(tf.stop_gradient(x), [-1, self.dim]))
-        points = tf.reshape(tf.transpose(self._nearest(columns)), tf.shape(x))
+        rows = tf.reshape(tf.stop_gradient(x), [-1, self.dim])
+        points = tf.reshape(self._nearest(rows), tf.shape(x))
         points.set_shape(x.shape)
         return points
 

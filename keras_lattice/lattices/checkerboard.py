@@ -29,8 +29,9 @@ class Checkerboard(Lattice):
     def nsm(self) -> float:
         return float((1 / 12 + 1 / (2 * self.dim * (self.dim + 1))) / 2 ** (2 / self.dim))
 
-    def _nearest(self, columns: tf.Tensor) -> tf.Tensor:
-        return search.nearest_even_sum(columns)
+    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
+        _, wrong = search.even_sum_plan(tf.unstack(x, axis=1))
+        return search.round_all_but(x, wrong[:, None])
 
     def _theta(self, n: int) -> np.ndarray:
         counts = series.power(series.squares(n), self.dim)
@@ -56,9 +57,9 @@ class DualCheckerboard(Lattice):
             moment += (-1) ** k * math.comb(n, k) * side**n / math.factorial(n) * mean_norm
         return float(2 * moment / n / self.volume ** (2 / n))
 
-    def _nearest(self, columns: tf.Tensor) -> tf.Tensor:
-        halves = columns * 0.5
-        return search.closer(columns, 2 * tf.round(halves), 2 * tf.floor(halves) + 1)
+    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
+        halves = x * 0.5
+        return search.closer(x, 2 * tf.round(halves), 2 * tf.floor(halves) + 1)
 
     def _theta(self, n: int) -> np.ndarray:
         even, odd = (series.power(series.squares(n, r, 2), self.dim) for r in (0, 1))

@@ -17,8 +17,8 @@ class Cubic(Lattice):
     def nsm(self) -> float:
         return 1 / 12
 
-    def _nearest(self, columns: tf.Tensor) -> tf.Tensor:
-        return tf.round(columns)
+    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.round(x)
 
     def _theta(self, n: int) -> np.ndarray:
         return series.power(series.squares(n), self.dim)

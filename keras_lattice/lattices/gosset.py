@@ -19,11 +19,15 @@ _DOUBLED_REDUCED_BASIS = [
 ]
 
 
-def nearest_e8(columns: tf.Tensor) -> tf.Tensor:
+def nearest_e8(x: tf.Tensor) -> tf.Tensor:
     """Returns the closer of the nearest points in D8 and in D8 + 1/2."""
-    whole = search.nearest_even_sum(columns)
-    halves = search.nearest_even_sum(columns - 0.5) + 0.5
-    return search.closer(columns, whole, halves)
+    columns = tf.unstack(x, axis=1)
+    whole, wrong_if_whole = search.even_sum_plan(columns)
+    halves, wrong_if_halves = search.even_sum_plan([column - 0.5 for column in columns])
+    # Both decisions travel as one number a vector, so that XLA makes them only once.
+    plan = tf.where(halves < whole, wrong_if_halves + 16, wrong_if_whole)[:, None]
+    shift = tf.cast(plan > 8, x.dtype) / 2
+    return search.round_all_but(x - shift, plan - 32 * shift) + shift
 
 
 class Gosset(Lattice):
@@ -37,8 +41,8 @@ class Gosset(Lattice):
     def nsm(self) -> float:
         return 929 / 12960
 
-    def _nearest(self, columns: tf.Tensor) -> tf.Tensor:
-        return nearest_e8(columns)
+    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
+        return nearest_e8(x)
 
     def _theta(self, n: int) -> np.ndarray:
         counts = series.even_terms(240 * series.divisor_sums(n, 3), n)

@@ -19,10 +19,10 @@ class Hexagonal(Lattice):
     def nsm(self) -> float:
         return 5 / (36 * math.sqrt(3))
 
-    def _nearest(self, columns: tf.Tensor) -> tf.Tensor:
-        sides = tf.constant([[math.sqrt(3)], [1.0]], columns.dtype)
-        cells = columns / sides
-        return search.closer(columns, tf.round(cells) * sides, (tf.floor(cells) + 0.5) * sides)
+    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
+        sides = tf.constant([math.sqrt(3), 1.0], x.dtype)
+        cells = x / sides
+        return search.closer(x, tf.round(cells) * sides, (tf.floor(cells) + 0.5) * sides)
 
     def _theta(self, n: int) -> np.ndarray:
         # A norm k occurs 6 times for each divisor 3j + 1 of k, less 6 for each 3j + 2.

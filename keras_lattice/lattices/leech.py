@@ -44,7 +44,6 @@ _TWISTS = octets.span(
         [-3, 1, 1, 1, 1, 1, 1, 1],
     ]
 )
-_CHUNK = 128
 
 
 class Leech(Lattice):
@@ -58,17 +57,17 @@ class Leech(Lattice):
     def __init__(self) -> None:
         super().__init__("Leech", octets.parse_basis(_SCALED_BASIS))
         self._cosets = octets.CosetTable((octets.GLUE[:, None] + _TWISTS).reshape(256, 8))
+        self._choose_leaders = search.in_chunks(self._search, 32)
 
     @property
     def nsm(self) -> float:
         # A Monte Carlo estimate: no exact value is known.
         return 0.06577
 
-    def _nearest(self, columns: tf.Tensor) -> tf.Tensor:
-        return search.in_chunks(self._search, columns, _CHUNK)
+    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
+        return octets.nearest_in_cosets(x, self._choose_leaders)
 
-    def _search(self, columns: tf.Tensor) -> tf.Tensor:
-        scaled = columns * octets.SCALE
+    def _search(self, scaled: tf.Tensor) -> tf.Tensor:
         first, second, third = tf.unstack(self._cosets.distances(scaled))
 
         # Coset 16 a + t. The best way on from each is found first, and traced afterwards.
@@ -85,7 +84,7 @@ class Leech(Lattice):
             _pick(second, glue + twist) + _pick(third, tf.bitwise.bitwise_xor(glue, first_coset))
         )
         choices = [first_coset, b + twist, tf.bitwise.bitwise_xor(b, first_coset)]
-        return self._cosets.nearest(scaled, choices) / octets.SCALE
+        return self._cosets.leaders(choices, scaled.dtype)
 
     def _theta(self, n: int) -> np.ndarray:
         # The norm 2k occurs 65520 / 691 * (sigma_11(k) - tau(k)) times, with Ramanujan's tau.

@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_lattice.lattices.gosset import nearest_e8
+from keras_lattice.lattices.search import Search
 
 SCALE = math.sqrt(8)
 
@@ -55,9 +56,9 @@ class CosetTable:
             unions = [[half] for half in halves]
         self._residues = np.array([residues[0] + 4 * parity for residues, parity in halves])
 
-    def distances(self, columns: tf.Tensor) -> tf.Tensor:
-        """Maps `(8 * groups, n)` to the squared distances `(groups, cosets, n)`."""
-        offsets = columns[:, None] - tf.constant(self._residues[:, None], columns.dtype)
+    def distances(self, x: tf.Tensor) -> tf.Tensor:
+        """Maps `(n, 8 * groups)` to the squared distances `(groups, cosets, n)`."""
+        offsets = tf.transpose(x)[:, None] - tf.constant(self._residues[:, None], x.dtype)
         table = tf.square(offsets - 8 * tf.round(offsets * 0.125))
         for left_rows, right_rows in self._merges:
             left, right = table[0::2], table[1::2]
@@ -68,13 +69,17 @@ class CosetTable:
             table = functools.reduce(tf.minimum, sums)
         return table
 
-    def nearest(self, columns: tf.Tensor, choices: list[tf.Tensor]) -> tf.Tensor:
-        """Returns the nearest points in the chosen cosets, given as `(n,)` for each group."""
-        leaders = tf.constant(self._leaders.T, columns.dtype)
-        offsets = tf.gather(leaders, tf.concat(choices, 0), axis=1)
-        side_by_side = tf.concat(tf.split(columns, len(choices)), 1)
-        points = 4 * nearest_e8((side_by_side - offsets) * 0.25) + offsets
-        return tf.concat(tf.split(points, len(choices), 1), 0)
+    def leaders(self, choices: list[tf.Tensor], dtype: tf.DType) -> tf.Tensor:
+        """Maps each group's chosen cosets, `(n,)`, to their leaders, `(n, 8 * groups)`."""
+        leaders = tf.gather(tf.constant(self._leaders, dtype), tf.stack(choices, 1))
+        return tf.reshape(leaders, [-1, 8 * len(choices)])
+
+
+def nearest_in_cosets(x: tf.Tensor, choose_leaders: Search) -> tf.Tensor:
+    """Returns the nearest points, given the search for the best cosets of scaled vectors."""
+    leaders = choose_leaders(x * SCALE)
+    within = nearest_e8(tf.reshape((x * SCALE - leaders) * 0.25, [-1, 8]))
+    return (4 * tf.reshape(within, tf.shape(x)) + leaders) / SCALE
 
 
 def parse_basis(rows: str) -> np.ndarray:

@@ -28,20 +28,20 @@ class Permutohedral(Lattice):
         second_moment = _mean_norm(self.dim + 1) / (self.dim + 1) / self.dim
         return float(second_moment / self.volume ** (2 / self.dim))
 
-    def _nearest(self, columns: tf.Tensor) -> tf.Tensor:
+    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
         # The candidates round the k largest fractional parts up and the others down.
         size = self.dim + 1
-        shadows = tf.constant(self._shadows, columns.dtype)
-        lifted = tf.matmul(shadows, columns) / size
+        shadows = tf.constant(self._shadows, x.dtype)
+        lifted = tf.matmul(shadows, x, transpose_b=True) / size
         floors = tf.floor(lifted)
         parts = lifted - floors
         descending = tf.transpose(tf.math.top_k(tf.transpose(parts), size).values)
-        k = tf.constant(np.arange(1, size + 1)[:, None], columns.dtype)
+        k = tf.constant(np.arange(1, size + 1)[:, None], x.dtype)
         costs = k - 2 * tf.cumsum(descending) - tf.square(tf.reduce_sum(parts, 0) - k) / size
         is_best = tf.range(size)[:, None] == search.first_minimum(costs)
-        threshold = tf.reduce_sum(descending * tf.cast(is_best, columns.dtype), 0)
-        integers = floors + tf.cast(parts >= threshold, columns.dtype)
-        return tf.matmul(shadows, integers, transpose_a=True)
+        threshold = tf.reduce_sum(descending * tf.cast(is_best, x.dtype), 0)
+        integers = floors + tf.cast(parts >= threshold, x.dtype)
+        return tf.matmul(integers, shadows, transpose_a=True)
 
     def _theta(self, n: int) -> np.ndarray:
         # Each point is the shadow of one integer vector z with a sum from 0 to dim, and

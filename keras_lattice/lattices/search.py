@@ -1,9 +1,47 @@
-"""Steps that the nearest-point searches share. Vectors are the columns of `(dim, n)`."""
+"""Steps that the nearest-point searches share, on vectors shaped `(n, dim)`.
+
+Some go through the coordinates one at a time, where a reduction op would be shorter. XLA fuses
+the former into a single pass, which makes E8 ten times faster on a CPU.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 import tensorflow as tf
+
+from keras_lattice import checks
+
+Search = Callable[[tf.Tensor], tf.Tensor]
+
+
+def closer(x: tf.Tensor, first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
+    """Picks, for each vector, the closer of two candidates."""
+    excess = tf.reduce_sum(tf.square(x - first) - tf.square(x - second), -1, keepdims=True)
+    return tf.where(excess <= 0, first, second)
+
+
+def even_sum_plan(columns: list[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
+    """Returns the squared distance to Dn, and which coordinate to round the wrong way, or -1.
+
+    Where rounding gives an odd sum, the coordinate that it moved most goes the other way.
+    """
+    distance = odd = largest = worst = tf.zeros([], columns[0].dtype)
+    for index, column in enumerate(columns):
+        rounded = tf.round(column)
+        error = tf.abs(column - rounded)
+        distance += tf.square(error)
+        # Parities are summed, not values: a sum of large floats would lose its last bit.
+        odd += _parity(rounded)
+        worst, largest = tf.where(error > largest, float(index), worst), tf.maximum(largest, error)
+    odd = _parity(odd)
+    return distance + odd * (1 - 2 * largest), tf.where(odd > 0, worst, -1.0)
+
+
+def round_all_but(x: tf.Tensor, wrong: tf.Tensor) -> tf.Tensor:
+    """Rounds to the nearest integers, but the coordinate `wrong`, `(n, 1)`, the other way."""
+    rounded, one = tf.round(x), tf.ones([], x.dtype)
+    is_wrong = wrong == tf.range(x.shape[-1], dtype=x.dtype)
+    return rounded + tf.where(is_wrong, tf.where(x < rounded, -one, one), 0.0)
 
 
 def first_minimum(values: tf.Tensor) -> tf.Tensor:
@@ -14,36 +52,21 @@ def first_minimum(values: tf.Tensor) -> tf.Tensor:
     return tf.cast(tf.reduce_min(tf.where(is_minimum, rows, count - 1.0), 0), tf.int32)
 
 
-def closer(columns: tf.Tensor, first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
-    """Picks, for each column, the closer of two candidates."""
-    excess = tf.square(columns - first) - tf.square(columns - second)
-    return tf.where(tf.reduce_sum(excess, 0) <= 0, first, second)
+def in_chunks(search: Search, compiled_size: int) -> Search:
+    """Makes `search` run on a few vectors at a time, so that its tables stay small."""
 
+    @tf.function(reduce_retracing=True, autograph=False)
+    def chunked(x: tf.Tensor, dim: int, size: int) -> tf.Tensor:
+        count = tf.shape(x)[0]
+        chunk_count = tf.maximum((count + size - 1) // size, 1)
+        padded = tf.pad(x, [[0, chunk_count * size - count], [0, 0]])
+        found = tf.map_fn(
+            search, tf.reshape(padded, [chunk_count, size, dim]), parallel_iterations=2
+        )
+        return tf.reshape(found, [-1, dim])[:count]
 
-def nearest_even_sum(columns: tf.Tensor) -> tf.Tensor:
-    """Returns the nearest integer vectors with an even sum: the points of Dn.
-
-    Where rounding gives an odd sum, the coordinate that it moved most goes the other way.
-    """
-    rounded = tf.round(columns)
-    error = columns - rounded
-    # Parities are summed, not values: a sum of large floats would lose its last bit.
-    odd = _parity(tf.reduce_sum(_parity(rounded), 0))
-    is_worst = tf.range(columns.shape[0])[:, None] == first_minimum(-tf.abs(error))
-    return rounded + tf.where(is_worst, tf.where(error < 0, -odd, odd), tf.zeros_like(odd))
-
-
-def in_chunks(search: Callable[[tf.Tensor], tf.Tensor], columns: tf.Tensor, size: int) -> tf.Tensor:
-    """Runs `search` on `size` columns at a time, to keep its tables small and in cache."""
-    dim, count = columns.shape[0], tf.shape(columns)[1]
-    chunk_count = tf.maximum((count + size - 1) // size, 1)
-    rows = tf.pad(tf.transpose(columns), [[0, chunk_count * size - count], [0, 0]])
-    found = tf.map_fn(
-        lambda chunk: tf.transpose(search(tf.transpose(chunk))),
-        tf.reshape(rows, [chunk_count, size, dim]),
-        parallel_iterations=2,
-    )
-    return tf.transpose(tf.reshape(found, [-1, dim])[:count])
+    # Compiled code is fastest within the cache; separate ops need more work to pay for each.
+    return lambda x: chunked(x, x.shape[1], compiled_size if checks.in_xla() else 256)
 
 
 def _parity(integers: tf.Tensor) -> tf.Tensor:

@@ -358,6 +358,7 @@ class Autoencoder(Trainer):
     def get_config(self) -> dict[str, Any]:
         serialize = keras.saving.serialize_keras_object
         config = {"latent_dim": self.latent_dim, "likelihood": serialize(self.likelihood)}
+        config["likelihood"].pop("build_config", None)  # The model builds it, for its own data.
         if self.architecture is None:
             config |= {"encoder": serialize(self.encoder), "decoder": serialize(self.decoder)}
         else:

@@ -13,6 +13,8 @@ from keras_lattice.compression.data_model import DataModel
 from keras_lattice.distributions.logistic_mixture import LOG_SCALE_LIMIT, log_logistic_interval
 from keras_lattice.layers.base import FullPrecisionLayer, Shape, serializable
 
+__all__ = ["Bernoulli", "DiscretizedLogistic", "Gaussian", "Likelihood"]
+
 
 class Likelihood(FullPrecisionLayer, abc.ABC):
     """Scores flat data `(n, size)` under the decoder's outputs `(n, parameters, size)`.

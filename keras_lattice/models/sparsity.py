@@ -47,6 +47,6 @@ def _overhead(lattice: Lattice) -> float:
 
 
 def _in_use(lattice: Lattice, signal: tf.Tensor) -> tf.Tensor:
-    """Nears 1 once any block of an example carries signal. Pressure before that could collapse all."""
+    """Nears 1 once any block of an example has signal. Earlier pressure could collapse all."""
     strongest = tf.reduce_max(signal, list(range(1, signal.shape.rank)), keepdims=True)
     return tf.stop_gradient(-tf.math.expm1(-tf.square(strongest) / lattice.dim))

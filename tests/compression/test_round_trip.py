@@ -62,6 +62,7 @@ def test_lossy_files_give_the_reconstruction(model):
 
 
 def test_effort_saves_bytes(model):
+    model.quantizer.log_scale.assign_add([1.5, 1.5])
     data = model.compress(X, effort=8)
     np.testing.assert_array_equal(model.decompress(data), X)
     assert len(data) < len(model.compress(X)) - 20

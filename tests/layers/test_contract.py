@@ -134,7 +134,8 @@ def test_saves_reloads_and_exports(create, x, tmp_path):
     reloaded = keras.saving.load_model(tmp_path / "model.keras")
     assert_same(reloaded(x), model(x), atol=0)
     reloaded.export(tmp_path / "exported", verbose=False)
-    assert_same(tf.saved_model.load(tmp_path / "exported").serve(x), model(x))
+    served = tf.saved_model.load(tmp_path / "exported")
+    assert_same(served.serve(x), model(x))
 
 
 def test_a_size_that_the_lattice_does_not_divide_is_refused():

@@ -1,0 +1,28 @@
+"""The flags that the experiment scripts share."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import keras
+
+from keras_lattice.experiments import data
+
+
+def parse(
+    default_data: str, epochs: int, likelihood: str, seeds: int | None = None
+) -> tuple[argparse.Namespace, data.Splits]:
+    """Returns the command line's options, and the data that it names."""
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    add = parser.add_argument
+    add("--data", default=default_data, help="a TFDS name, an .npz or a folder (%(default)s)")
+    add("--epochs", type=int, default=epochs, help="(%(default)s)")
+    add("--out", type=Path, default=Path("runs", Path(sys.argv[0]).stem), help="(%(default)s)")
+    if seeds:
+        add("--seeds", type=int, default=seeds, help="(%(default)s)")
+    args = parser.parse_args()
+    keras.utils.set_random_seed(0)
+    try:
+        return args, data.load(args.data, likelihood)
+    except (ValueError, OSError) as error:
+        sys.exit(f"error: {error}")

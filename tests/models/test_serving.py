@@ -1,0 +1,129 @@
+import re
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from tensorflow.core.protobuf import saved_model_pb2
+
+import keras_lattice as kl
+from tests.helpers import MODELS, built, run_python, stripes
+
+X = stripes(5).astype(np.float32)
+SERVED = {**MODELS, "leech": lambda: kl.LatticeVAE("Leech", width=8, architecture="convolutional")}
+CLIENT = """
+import sys
+from pathlib import Path
+import numpy as np
+import tensorflow as tf
+
+root = Path(sys.argv[1])
+x, seed = np.load(root / "x.npy"), tf.constant(7, tf.int64)
+for folder in root.glob("*/"):
+    loaded = tf.saved_model.load(str(folder))
+    call = loaded.signatures
+    codes = call["encode"](x=x, seed=seed)["codes"]
+    np.savez(
+        folder / "answers.npz",
+        codes=codes,
+        decoded=call["decode"](codes=codes, seed=seed)["means"],
+        first=call["reconstruct"](x=x[:1], seed=seed)["means"],
+        none=call["encode"](x=x[:0], seed=seed)["codes"],
+        total=call["code_length"](x=x, seed=seed)["total"],
+    )
+assert "keras_lattice" not in sys.modules
+"""
+
+
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    root, models = tmp_path_factory.mktemp("exported"), {}
+    np.save(root / "x.npy", X)
+    for name in (
+        "direct",
+        "proxy",
+        "laplace",
+        "gaussian autoregressive",
+        "concrete",
+        "vq",
+        "leech",
+    ):
+        models[name] = built(SERVED[name](), X)
+        models[name].save(root / "model.keras")
+        keras.saving.load_model(root / "model.keras").export(root / name)
+    return root, models
+
+
+def test_a_process_without_the_library_gets_the_models_answers(exported):
+    root, models = exported
+    run_python("-c", CLIENT, root)
+    for name, model in models.items():
+        answers, codes = np.load(root / name / "answers.npz"), model.encode(X, 7)
+        np.testing.assert_allclose(answers["codes"], codes, atol=1e-5)
+        np.testing.assert_allclose(answers["decoded"], model.decode(codes, 7), atol=1e-5)
+        np.testing.assert_allclose(answers["first"], answers["decoded"][:1], atol=1e-5)
+        np.testing.assert_allclose(
+            answers["total"], model.negative_log_likelihood(X, seed=7), rtol=1e-5
+        )
+        assert answers["none"].shape == (0, *model.code_shape)
+
+
+def test_exports_hold_no_python_and_need_no_xla(exported):
+    root, models = exported
+    for name in models:
+        graph = (
+            saved_model_pb2.SavedModel.FromString((root / name / "saved_model.pb").read_bytes())
+            .meta_graphs[0]
+            .graph_def
+        )
+        nodes = [node for function in graph.library.function for node in function.node_def]
+        assert len(nodes) > 50
+        assert not [
+            n.op for n in nodes if re.search("PyFunc|Xla", n.op) or n.attr["_XlaMustCompile"].b
+        ]
+
+
+def test_the_server_refuses_bad_input(exported):
+    served = tf.saved_model.load(exported[0] / "direct")
+    with pytest.raises(tf.errors.InvalidArgumentError, match="between 0 and 1"):
+        served.encode(255 * X, 0)
+    with pytest.raises(tf.errors.InvalidArgumentError, match=r"below 2\^31"):
+        served.decode(np.full((1, 16), kl.lattices.INVALID_CODE, np.int32), 0)
+
+
+@pytest.mark.parametrize(
+    "name", ["laplace", "sampled", "gaussian", "gaussian autoregressive", "concrete", "vq", "leech"]
+)
+def test_every_training_op_has_an_xla_lowering(name):
+    model = built(SERVED[name](), X)
+    model.compile("sgd")
+    model.optimizer.build(model.trainable_variables)
+    for step in (model.train_step, model.test_step):
+        compiled = tf.function(step, jit_compile=True, autograph=False)
+        assert "ENTRY" in compiled.experimental_get_compiler_ir(tf.constant(X))("hlo")
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    model, path = built(MODELS["laplace"](), X), tmp_path / "model.keras"
+    model.save(path)
+    before = path.read_bytes()
+
+    def fail(self, filepath, **kwargs):
+        Path(filepath).write_bytes(b"half")
+        raise OSError("The disk is full.")
+
+    monkeypatch.setattr(keras.Model, "save", fail)
+    with pytest.raises(OSError, match="full"):
+        model.save(path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_exporting_again_keeps_other_files(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    for name in ("laplace", "concrete"):
+        built(MODELS[name](), X).export(tmp_path)
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+    served = tf.saved_model.load(tmp_path)
+    assert served.encode(X, 0)["codes"].shape == (5, 12)

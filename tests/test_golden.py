@@ -1,0 +1,65 @@
+"""What users stored with an earlier release still opens. Never regenerate these files."""
+
+import keras
+import numpy as np
+import pytest
+
+import keras_lattice as kl
+from tests import reference_decoder
+from tests.golden.make import LATTICES
+from tests.helpers import GOLDEN
+
+FOLDER = GOLDEN / "v1"
+ANSWERS = dict(np.load(FOLDER / "answers.npz"))
+X = ANSWERS["x"]
+
+
+def load(name):
+    return keras.saving.load_model(FOLDER / f"{name}.keras")
+
+
+def assert_stored(actual, name):
+    np.testing.assert_allclose(actual, ANSWERS[name], rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["e8", "leech", "laplace", "theta", "gaussian", "concrete", "vq"])
+def test_models_and_their_codes(name):
+    model = load(name)
+    assert_stored(model.encode(X, seed=11), f"{name} codes")
+    assert_stored(model.decode(ANSWERS[f"{name} codes"], seed=11), f"{name} means")
+    assert_stored(model.negative_log_likelihood(X, seed=11), f"{name} nll")
+
+
+@pytest.mark.parametrize("name", ["e8", "leech", "laplace"])
+def test_compressed_files_to_the_byte(name):
+    model, data = load(name), (FOLDER / f"{name}.klt").read_bytes()
+    np.testing.assert_array_equal(model.decompress(data), X, strict=True)
+    assert model.compress(X, effort=3, seed=11) == data
+
+
+def test_the_lossy_file_and_the_second_decoder():
+    model = load("e8")
+    assert_stored(model.decompress((FOLDER / "e8 lossy.klt").read_bytes()), "e8 means")
+    np.testing.assert_array_equal(
+        reference_decoder.decode(model, (FOLDER / "e8.klt").read_bytes()), X
+    )
+
+
+def test_layers_and_their_file():
+    model, data = load("layers"), (FOLDER / "codes.klt").read_bytes()
+    for number, output in enumerate(model(X)):
+        assert_stored(output, f"layers {number}")
+    np.testing.assert_array_equal(model(X)[1], ANSWERS["layers 1"])
+    coder, codes = (
+        kl.LatticeCoder(model.get_layer("quantizer"), model.get_layer("prior")),
+        7 * X.astype(int) - 3,
+    )
+    np.testing.assert_array_equal(coder.decompress_codes(data), codes)
+    assert coder.compress_codes(codes) == data
+
+
+@pytest.mark.parametrize("name", LATTICES)
+def test_codes_and_tokens_keep_their_meaning(name):
+    digits = ANSWERS[f"{name} digits"]
+    assert_stored(kl.DitheredLattice(name).decode(digits, seed=11), f"{name} latents")
+    assert_stored(kl.LatticeTokenizer(name, digits=True).detokenize(digits), f"{name} codewords")
