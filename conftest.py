@@ -11,12 +11,25 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
+from keras.src.trainers.data_adapters.array_data_adapter import ArrayDataAdapter
 
 import keras_lattice as kl
 
 tf.config.set_logical_device_configuration(
     tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
 )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _no_autotuning():
+    # A pass over an array ends only when tf.data's autotuner next wakes, which doubles each fit.
+    original, options = ArrayDataAdapter.get_tf_dataset, tf.data.Options()
+    options.autotune.enabled = False
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            ArrayDataAdapter, "get_tf_dataset", lambda self: original(self).with_options(options)
+        )
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -50,9 +50,8 @@ def report_sizes(model: kl.LatticeVAE, x: np.ndarray) -> None:
         sizes[f"file, effort={effort}"] = len(compressed)
     print("| | bytes | bits a pixel | nats an image |\n| --- | --- | --- | --- |")
     for name, size in (sizes | other_sizes(x)).items():
-        print(
-            f"| {name} | {size:,.0f} | {8 * size / x.size:.4f} | {size * math.log(256) / len(x):.2f} |"
-        )
+        nats = size * math.log(256) / len(x)
+        print(f"| {name} | {size:,.0f} | {8 * size / x.size:.4f} | {nats:.2f} |")
 
 
 def seconds(action: Callable[[], Any], repeats: int = 3) -> float:

@@ -61,7 +61,7 @@ def nll_against_nsm(
         for axes, (title, lines) in zip(
             canvas.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
         ):
-            ticks = {}
+            ticks: dict[float, str] = {}
             for label, points in lines.items():
                 names, nsms, nlls = zip(*sorted(points, key=lambda point: point[1]), strict=True)
                 axes.plot(nsms, nlls, "o-", label=label)

@@ -33,16 +33,15 @@ class BarnesWall(Lattice):
     def __init__(self) -> None:
         super().__init__("BW16", octets.parse_basis(_SCALED_BASIS))
         self._cosets = octets.CosetTable(octets.GLUE)
-        self._choose_leaders = search.in_chunks(self._search, 256)
 
     @property
     def nsm(self) -> float:
         return 0.0682976
 
     def _nearest(self, x: tf.Tensor) -> tf.Tensor:
-        return octets.nearest_in_cosets(x, self._choose_leaders)
+        return octets.nearest_in_cosets(x, self._choose_leaders, chunk_size=256)
 
-    def _search(self, scaled: tf.Tensor) -> tf.Tensor:
+    def _choose_leaders(self, scaled: tf.Tensor) -> tf.Tensor:
         first, second = tf.unstack(self._cosets.distances(scaled))
         glue = search.first_minimum(first + second)
         return self._cosets.leaders([glue, glue], scaled.dtype)

@@ -30,6 +30,14 @@ class Lattice(abc.ABC):
         self._name = name
         self._basis = _frozen(basis)
         self._reduced_basis = self._basis if reduced_basis is None else _frozen(reduced_basis)
+        # A search is hundreds of ops. As a function it is traced once, not at every use.
+        self._searches = {
+            (dtype, in_xla): tf.function(
+                self._nearest, [tf.TensorSpec([None, self.dim], dtype)], autograph=False
+            )
+            for dtype in (tf.float32, tf.float64)
+            for in_xla in (False, True)
+        }
 
     @abc.abstractmethod
     def _nearest(self, x: tf.Tensor) -> tf.Tensor:
@@ -99,7 +107,7 @@ class Lattice(abc.ABC):
     def nearest(self, x: tf.Tensor) -> tf.Tensor:
         """`quantize` for a float32 or float64 tensor, without the checks."""
         rows = tf.reshape(tf.stop_gradient(x), [-1, self.dim])
-        points = tf.reshape(self._nearest(rows), tf.shape(x))
+        points = tf.reshape(self._searches[x.dtype, checks.in_xla()](rows), tf.shape(x))
         points.set_shape(x.shape)
         return points
 

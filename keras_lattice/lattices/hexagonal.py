@@ -13,7 +13,7 @@ class Hexagonal(Lattice):
     """A2: a rectangular grid together with the centres of its rectangles."""
 
     def __init__(self) -> None:
-        super().__init__("A2", [[0, 1], [math.sqrt(3 / 4), 1 / 2]])
+        super().__init__("A2", [[0.0, 1.0], [math.sqrt(3 / 4), 1 / 2]])
 
     @property
     def nsm(self) -> float:

@@ -57,7 +57,6 @@ class Leech(Lattice):
     def __init__(self) -> None:
         super().__init__("Leech", octets.parse_basis(_SCALED_BASIS))
         self._cosets = octets.CosetTable((octets.GLUE[:, None] + _TWISTS).reshape(256, 8))
-        self._choose_leaders = search.in_chunks(self._search, 32)
 
     @property
     def nsm(self) -> float:
@@ -65,9 +64,9 @@ class Leech(Lattice):
         return 0.06577
 
     def _nearest(self, x: tf.Tensor) -> tf.Tensor:
-        return octets.nearest_in_cosets(x, self._choose_leaders)
+        return octets.nearest_in_cosets(x, self._choose_leaders, chunk_size=32)
 
-    def _search(self, scaled: tf.Tensor) -> tf.Tensor:
+    def _choose_leaders(self, scaled: tf.Tensor) -> tf.Tensor:
         first, second, third = tf.unstack(self._cosets.distances(scaled))
 
         # Coset 16 a + t. The best way on from each is found first, and traced afterwards.

@@ -27,7 +27,7 @@ class NoiseKey(NamedTuple):
     """
 
     seed: Any
-    index: Any  # type: ignore[assignment]
+    index: Any
     stream: Any = 0
 
     @classmethod

@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_lattice.lattices.gosset import nearest_e8
-from keras_lattice.lattices.search import Search
+from keras_lattice.lattices.search import Search, in_chunks
 
 SCALE = math.sqrt(8)
 
@@ -75,9 +75,9 @@ class CosetTable:
         return tf.reshape(leaders, [-1, 8 * len(choices)])
 
 
-def nearest_in_cosets(x: tf.Tensor, choose_leaders: Search) -> tf.Tensor:
+def nearest_in_cosets(x: tf.Tensor, choose_leaders: Search, chunk_size: int) -> tf.Tensor:
     """Returns the nearest points, given the search for the best cosets of scaled vectors."""
-    leaders = choose_leaders(x * SCALE)
+    leaders = in_chunks(choose_leaders, x * SCALE, chunk_size)
     within = nearest_e8(tf.reshape((x * SCALE - leaders) * 0.25, [-1, 8]))
     return (4 * tf.reshape(within, tf.shape(x)) + leaders) / SCALE
 

@@ -32,7 +32,7 @@ def even_sum_plan(columns: list[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
         distance += tf.square(error)
         # Parities are summed, not values: a sum of large floats would lose its last bit.
         odd += _parity(rounded)
-        worst, largest = tf.where(error > largest, float(index), worst), tf.maximum(largest, error)
+        worst, largest = tf.where(error <= largest, worst, float(index)), tf.maximum(largest, error)
     odd = _parity(odd)
     return distance + odd * (1 - 2 * largest), tf.where(odd > 0, worst, -1.0)
 
@@ -52,21 +52,15 @@ def first_minimum(values: tf.Tensor) -> tf.Tensor:
     return tf.cast(tf.reduce_min(tf.where(is_minimum, rows, count - 1.0), 0), tf.int32)
 
 
-def in_chunks(search: Search, compiled_size: int) -> Search:
-    """Makes `search` run on a few vectors at a time, so that its tables stay small."""
-
-    @tf.function(reduce_retracing=True, autograph=False)
-    def chunked(x: tf.Tensor, dim: int, size: int) -> tf.Tensor:
-        count = tf.shape(x)[0]
-        chunk_count = tf.maximum((count + size - 1) // size, 1)
-        padded = tf.pad(x, [[0, chunk_count * size - count], [0, 0]])
-        found = tf.map_fn(
-            search, tf.reshape(padded, [chunk_count, size, dim]), parallel_iterations=2
-        )
-        return tf.reshape(found, [-1, dim])[:count]
-
+def in_chunks(search: Search, x: tf.Tensor, compiled_size: int) -> tf.Tensor:
+    """Runs `search` on a few vectors at a time, so that its tables stay small."""
     # Compiled code is fastest within the cache; separate ops need more work to pay for each.
-    return lambda x: chunked(x, x.shape[1], compiled_size if checks.in_xla() else 256)
+    size = compiled_size if checks.in_xla() else 256
+    count, dim = tf.shape(x)[0], x.shape[1]
+    chunk_count = tf.maximum((count + size - 1) // size, 1)
+    padded = tf.pad(x, [[0, chunk_count * size - count], [0, 0]])
+    found = tf.map_fn(search, tf.reshape(padded, [chunk_count, size, dim]), parallel_iterations=2)
+    return tf.reshape(found, [-1, dim])[:count]
 
 
 def _parity(integers: tf.Tensor) -> tf.Tensor:

@@ -70,7 +70,9 @@ class Autoencoder(Trainer):
         self.architecture, self.width, self.depth = networks.resolve(
             architecture, width, depth, encoder, decoder
         )
-        self.encoder, self.decoder = encoder, decoder
+        # The built-in networks are made in `build`, once the shape of the data is known.
+        self.encoder: Any = encoder
+        self.decoder: Any = decoder
         if latent_dim is None and encoder is None:
             latent_dim = self.default_latent_dim()
         self.latent_dim = None if latent_dim is None else checks.integer("latent_dim", latent_dim)
@@ -171,10 +173,12 @@ class Autoencoder(Trainer):
 
     def _features(self, flat: tf.Tensor, training: bool = False) -> tf.Tensor:
         inputs = tf.reshape(self.likelihood.normalize(flat), [-1, *self._encoder_shape])
-        return tf.cast(self.encoder(inputs, training=training), flat.dtype)
+        return tf.cast(networks.apply(self.encoder, inputs, training), flat.dtype)
 
     def _outputs(self, latents: tf.Tensor, training: bool = False) -> tf.Tensor:
-        outputs = tf.cast(self.decoder(latents, training=training), self.likelihood.compute_dtype)
+        outputs = tf.cast(
+            networks.apply(self.decoder, latents, training), self.likelihood.compute_dtype
+        )
         parts = tf.split(outputs, self._parameters, -1)
         return tf.stack([tf.reshape(part, [-1, self.data_size]) for part in parts], 1)
 

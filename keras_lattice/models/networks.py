@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import keras
+import tensorflow as tf
 from keras import layers
 
 from keras_lattice import checks
@@ -99,6 +100,16 @@ def _upsampling(
         _convolution(4 * parameters * shape[2], 3, dtype),
         PixelShuffle(dtype=dtype),
     ]
+
+
+def apply(network: keras.Model, inputs: tf.Tensor, training: bool) -> tf.Tensor:
+    """Calls `network`, on one row of zeros if there is none: oneDNN mishandles empty batches."""
+    if inputs.shape[0]:
+        return network(inputs, training=training)
+    count = tf.shape(inputs)[0]
+    padding = [[0, tf.maximum(1 - count, 0)], *[[0, 0]] * (inputs.shape.rank - 1)]
+    padded = tf.ensure_shape(tf.pad(inputs, padding), [None, *inputs.shape[1:]])
+    return network(padded, training=training)[:count]
 
 
 def resolve(

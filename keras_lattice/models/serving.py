@@ -17,7 +17,9 @@ def write_saved_model(
     archive = keras.export.ExportArchive()
     archive.track(model)
     for name, (function, spec) in endpoints.items():
-        archive.add_endpoint(name, function, [spec, tf.TensorSpec([], tf.int64, "seed")])
+        # `fit` runs without AutoGraph too, and converting would double the time taken.
+        plain = tf.autograph.experimental.do_not_convert(function)
+        archive.add_endpoint(name, plain, [spec, tf.TensorSpec([], tf.int64, "seed")])
     with files.local_atomic(path) as scratch:
         archive.write_out(scratch, verbose=False)
     if verbose:

@@ -110,6 +110,19 @@ class Trainer(keras.Model, abc.ABC):
         x, _ = self._unpack(data)
         return self.reconstruct(x, self._evaluation_key(x))
 
+    def compile(
+        self, optimizer: Any = "rmsprop", loss: Any = None, *args: Any, **kwargs: Any
+    ) -> None:
+        """As in Keras, but the model brings its own loss and metrics."""
+        given = {
+            "loss": loss,
+            **{name: kwargs.get(name) for name in ("metrics", "weighted_metrics")},
+        }
+        for name, value in given.items():
+            if value:
+                raise checks.invalid(name, "left out: the model has its own", value)
+        super().compile(optimizer, None, *args, **kwargs)
+
     def fit(self, x: Any = None, *args: Any, **kwargs: Any) -> keras.callbacks.History:
         """Trains on arrays or a batched `tf.data.Dataset`. Labels, if any, are ignored."""
         x = self._admit(x)

@@ -152,7 +152,7 @@ class VQVAE(Autoencoder):
         means = (kept[..., None] * self.codebook + weight * sums) / shares[..., None]
         dead = shares < _DEAD_SHARE
         self.codebook.assign(tf.where(dead[..., None], donors, means))
-        self.shares.assign(tf.where(dead, 2 * _DEAD_SHARE, shares))
+        self.shares.assign(tf.where(~dead, shares, 2 * _DEAD_SHARE))
 
     def get_config(self) -> dict[str, Any]:
         names = ("codes", "codebook_size", "commitment", "decay")

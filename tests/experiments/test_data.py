@@ -4,7 +4,6 @@ import sys
 
 import numpy as np
 import pytest
-import requests
 import tensorflow as tf
 import tensorflow_datasets as tfds
 from PIL import Image
@@ -78,8 +77,7 @@ def test_grey_images_train_grey_and_are_scored_on_bits_drawn_once(tmp_path):
     assert (data.load(tmp_path / "grey.npy", "logistic").test == 51).all()
 
 
-def test_tfds_names(tmp_path, monkeypatch):
-    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path))
+def test_tfds_names(offline_tfds):
     splits = {"train": X[:20], "validation": X[20:30], "test": X[30:]}
     builder = tfds.dataset_builders.store_as_tfds_dataset(
         name="stripes",
@@ -89,7 +87,7 @@ def test_tfds_names(tmp_path, monkeypatch):
             k: tf.data.Dataset.from_tensor_slices({"image": v[..., None]})
             for k, v in splits.items()
         },
-        data_dir=str(tmp_path),
+        data_dir=str(offline_tfds),
     )
     assert builder.is_prepared()
     assert rows(data.load("stripes").test) == rows(X[30:])
@@ -97,12 +95,7 @@ def test_tfds_names(tmp_path, monkeypatch):
         data.load("no_such_data_set")
 
 
-def test_an_unreachable_tfds_set_is_reported_without_retries(tmp_path, monkeypatch):
-    def refuse(url, timeout):
-        raise requests.ConnectionError
-
-    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path))
-    monkeypatch.setattr(requests, "head", refuse)
+def test_an_unreachable_tfds_set_is_reported_without_retries(offline_tfds):
     with pytest.raises(data.UnavailableError, match="binarized_mnist"):
         data.load("binarized_mnist")
 

@@ -32,6 +32,7 @@ X = stripes(64)
         (lambda: kl.LatticeVAE(latent_dim=16, **spatial_networks()), "last axis of 16"),
         (lambda: kl.LatticeVAE(**spatial_networks(outputs=2)).build(X.shape), "to match the data"),
         (lambda: kl.LatticeVAE(architecture="convolutional").build((1, 6, 6)), "multiples of 4"),
+        (lambda: kl.LatticeVAE().compile("adam", "mse"), "`loss` must be left out"),
         (lambda: kl.VQVAE(30), "multiple of codes=4"),
         (lambda: kl.ConcreteVAE(temperature=0), "`temperature`"),
     ],

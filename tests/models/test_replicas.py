@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from tests.helpers import MODELS, ROOT, environment, stripes
+import keras_lattice as kl
+from tests.helpers import MODELS, ROOT, environment, spatial_networks, stripes
 
 # Batches of 16, 16 and 1: the last leaves the second replica with nothing.
 X = stripes(33)
@@ -65,6 +66,16 @@ def test_replicas_draw_different_noise(name, strategy):
     step = tf.function(lambda: strategy.run(lambda: model(tf.constant(X[:1]), training=True)))
     outputs = [output for _ in range(2) for output in strategy.experimental_local_results(step())]
     assert len(np.unique(np.concatenate(outputs), axis=0)) == 4
+
+
+def test_convolutions_survive_a_replica_with_no_examples(strategy):
+    with strategy.scope():
+        model = kl.LatticeVAE("Z", prior="laplace", **spatial_networks())
+        model.compile("sgd")
+    history = model.fit(X, batch_size=16, validation_data=X, verbose=0).history
+    assert history["val_loss"][0] == pytest.approx(
+        model.negative_log_likelihood(X).mean(), rel=1e-4
+    )
 
 
 def test_an_unbuilt_model_trains_from_a_generator(strategy):
