@@ -1,7 +1,6 @@
 """Turns two trained Gaussian VAEs into E8 ones: the library's own, and a hand-written one."""
 
 import keras
-import numpy as np
 from common import parse
 from keras import layers
 
@@ -42,12 +41,11 @@ def fit(model: keras.Model, splits: data.Splits, epochs: int, learning_rate: flo
 
 def main() -> None:
     args, splits = parse("binarized_mnist", epochs=10, likelihood="bernoulli")
-    shown = np.random.default_rng(0).permutation(splits.test)[:14]
-    rows = {"digit": shown}
+    rows = {}
 
     def report(label: str, model: kl.models.Autoencoder) -> None:
         print(f"| {label} | {model.negative_log_likelihood(splits.test).mean():.2f} |", flush=True)
-        rows[label] = model.decode(model.encode(shown))
+        rows[label] = model.sample(14)
 
     print("| model | test NLL |\n| --- | --- |")
     gaussian = kl.GaussianVAE(32, prior="autoregressive")

@@ -2,6 +2,7 @@ import keras
 import numpy as np
 import pytest
 import requests
+import tensorflow as tf
 
 
 @pytest.fixture
@@ -27,3 +28,14 @@ def offline_tfds(tmp_path, monkeypatch):
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "tfds"))
     monkeypatch.setattr(requests, "head", refuse)
     return tmp_path / "tfds"
+
+
+@pytest.fixture(scope="session")
+def strategy():
+    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
+
+
+@pytest.fixture
+def one_strategy(strategy, monkeypatch):
+    """Makes scripts reuse the tests' strategy: two in one process clash on collective keys."""
+    monkeypatch.setattr(tf.distribute, "MirroredStrategy", lambda: strategy)

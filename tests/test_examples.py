@@ -11,7 +11,7 @@ from tests.helpers import ROOT, stripes
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+def run(tmp_path, monkeypatch, capsys, one_strategy):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
     # Compiling would take longer than these tiny runs.

@@ -111,7 +111,11 @@ def describe_machine() -> str:
     cpu_info = Path("/proc/cpuinfo")
     lines = cpu_info.read_text().splitlines() if cpu_info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    threads = tf.config.threading.get_intra_op_parallelism_threads() or os.cpu_count()
+    threads = (
+        tf.config.threading.get_intra_op_parallelism_threads()
+        or os.environ.get("TF_NUM_INTRAOP_THREADS")
+        or os.cpu_count()
+    )
     return (
         f"{names[0] if names else platform.processor()}, {threads} thread(s), "
         f"{len(tf.config.list_physical_devices('GPU'))} GPU(s), TensorFlow {tf.__version__}, "

@@ -64,8 +64,7 @@ def test_codes_depend_on_neither_batching_nor_xla_nor_global_seeds(rng):
     assert np.linalg.norm(layer.decode(codes, 5) - x, axis=-1).max() <= 0.3 + 1e-6
 
 
-def test_training_noise_is_fresh_at_every_call_and_on_every_replica():
-    strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
+def test_training_noise_is_fresh_at_every_call_and_on_every_replica(strategy):
     with strategy.scope():
         layer = kl.DitheredLattice("E8", seed=0)
         layer.build((None, 8))

@@ -15,11 +15,6 @@ from tests.helpers import MODELS, ROOT, environment, spatial_networks, stripes
 X = stripes(33)
 
 
-@pytest.fixture(scope="module")
-def strategy():
-    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
-
-
 def compiled(name):
     keras.utils.set_random_seed(0)
     model = MODELS[name]()

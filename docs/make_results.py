@@ -1,0 +1,70 @@
+"""Refreshes the tables of results.md, and its plot, from the runs in results/."""
+
+import json
+import re
+import statistics
+from collections import defaultdict
+from pathlib import Path
+
+from keras_lattice import files
+from keras_lattice.experiments import report, results
+
+DOCS = Path(__file__).parent
+
+
+def sweep() -> report.Runs:
+    return report.group(results.read(DOCS / "results" / "reproduction.jsonl"))
+
+
+def flags(record: results.Record) -> str:
+    """Returns the arguments of `keras-lattice train` that made a run."""
+    schedule = {
+        name: record["schedule"][name] for name in ("epochs", "learning_rate", "weight_decay")
+    }
+    model = {} if record["model"] == "lattice" else {"model": record["model"]}
+    options = {**model, **record["options"], **schedule}
+    del options["likelihood"]
+    return " ".join(f"--{name.replace('_', '-')} {value}" for name, value in options.items())
+
+
+def row(data: str, command: str, records: list[results.Record]) -> list[str]:
+    def mean(name: str) -> float:
+        return statistics.fmean(record[name] for record in records)
+
+    each = ", ".join(f"{record['test_nll']:.2f}" for record in records)
+    test = f"**{mean('test_nll'):.2f}**" + (f" ({each})" if len(records) > 1 else "")
+    return [
+        data,
+        f"`{command}`",
+        f"{mean('validation_nll'):.2f}",
+        test,
+        f"{mean('train_seconds') / 60:.1f}",
+    ]
+
+
+def recipes() -> str:
+    groups = defaultdict(list)
+    for record in results.read(DOCS / "results" / "recipes.jsonl"):
+        groups[record["data"], flags(record)].append(record)
+    for path in sorted((DOCS / "results").glob("mnist_*.json")):
+        record = json.loads(path.read_text("utf-8"))
+        groups[record["data"], f"examples/{path.stem}.py"].append(record)
+    rows = [row(*key, records) for key, records in groups.items()]
+    return (
+        report.markdown(["data", "run", "validation", "test (each seed)", "minutes"], rows) + "\n"
+    )
+
+
+def render() -> str:
+    tables = {"recipes": recipes(), "reproduction": report.tables(sweep(), level=3)}
+    return re.sub(
+        r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)",
+        lambda match: f"{match[1]}\n{tables[match[2]]}\n{match[3]}",
+        (DOCS / "results.md").read_text("utf-8"),
+        flags=re.S,
+    )
+
+
+if __name__ == "__main__":
+    files.write_text(DOCS / "results.md", render())
+    report.plot(sweep(), DOCS / "images" / "nll_against_nsm.png")

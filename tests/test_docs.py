@@ -1,0 +1,96 @@
+import json
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from keras_lattice import cli
+from tests.helpers import ROOT, environment, stripes
+
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def commands(text, program):
+    lines = (shlex.split(line, comments=True) for line in text.replace("\\\n", " ").splitlines())
+    return [words[words.index(program) + 1 :] for words in lines if program in words]
+
+
+def run_page(page):
+    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {"__name__": "page"})
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_runs(page, one_strategy):
+    run_page(page)
+
+
+def test_the_commands_walkthrough_runs():
+    np.savez(
+        "digits.npz", train=stripes(40), validation=stripes(20, seed=1), test=stripes(20, seed=2)
+    )
+    for arguments in commands(blocks(DOCS / "command.md", "bash")[0], "keras-lattice"):
+        assert cli.main(arguments) == 0
+    np.testing.assert_array_equal(np.load("restored.npy"), stripes(20, seed=2))
+
+
+def test_long_commands_parse_and_name_real_scripts():
+    text = "\n".join(block for page in PAGES for block in blocks(page, "bash"))
+    parsed = [cli._parser().parse_args(arguments) for arguments in commands(text, "keras-lattice")]
+    scripts = re.findall(r"python (\S+\.py)", text)
+    assert len(parsed) > 8
+    assert len(scripts) > 5
+    assert all((ROOT / script).is_file() for script in scripts)
+
+
+def test_the_serving_commands_and_request_work():
+    page = DOCS / "serving.md"
+    run_page(page)
+    request = json.loads(blocks(page, "json")[0])
+    served = tf.saved_model.load("saved_model")
+    signature = served.signatures[request["signature_name"]]
+    specs = signature.structured_input_signature[1]
+    codes = signature(**{k: tf.constant(v, specs[k].dtype) for k, v in request["inputs"].items()})[
+        "codes"
+    ]
+    program = Path(sys.executable).with_name("saved_model_cli")
+    shown, ran = (
+        subprocess.run(
+            [program, *arguments], env=environment(), capture_output=True, text=True, check=True
+        ).stdout
+        for arguments in commands(blocks(page, "bash")[0], "saved_model_cli")
+    )
+    assert "inputs['seed']" in shown
+    assert str(codes.numpy()[:1]) in ran
+
+
+@pytest.mark.parametrize("name", ["api", "results"])
+def test_generated_pages_are_current(name):
+    render = runpy.run_path(str(DOCS / f"make_{name}.py"))["render"]
+    assert render() == (DOCS / f"{name}.md").read_text("utf-8"), f"Run docs/make_{name}.py"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`|^    .*?$", "", page.read_text("utf-8"), flags=re.S | re.M)
+    for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", prose):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
