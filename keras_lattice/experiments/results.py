@@ -52,6 +52,7 @@ def score(model: Autoencoder, x: np.ndarray, samples: int = 1, subset: int | Non
     With more `samples` it adds what importance weighting takes off that figure (`gain`), with
     its standard error, measured on `subset` random examples or on all.
     """
+    model.check(x)
     if not model.compiled:
         model.compile()
     logs = model.evaluate(batches(x), verbose=0, return_dict=True)

@@ -81,6 +81,8 @@ def train(
     steps = len(training_batches) * (schedule.epochs or 0)
     model.warmup_steps = int(schedule.rate_warmup * steps)
     model.adapt(data.train)
+    for split in (data.validation, data.test):
+        model.check(split)  # Now, not after hours of training.
     callbacks = [_EpochMonitor(), *callbacks]
     learning_rate: Any = schedule.learning_rate
     if schedule.patience is None:
@@ -105,15 +107,21 @@ def train(
             jit_compile=alone and _gains_from_xla(model),
             steps_per_execution=min(50, len(training_batches)) if alone else 1,
         )
-    history = model.fit(
-        training_batches,
-        validation_data=batches(data.validation) if validate or schedule.patience else None,
-        shuffle=False,
-        epochs=schedule.epochs or 2**31,
-        callbacks=callbacks,
-        verbose=verbose,
-    )
-    return {name: [float(v) for v in values] for name, values in history.history.items()}
+    try:
+        model.fit(
+            training_batches,
+            validation_data=batches(data.validation) if validate or schedule.patience else None,
+            shuffle=False,
+            epochs=schedule.epochs or 2**31,
+            callbacks=callbacks,
+            verbose=verbose,
+        )
+    except tf.errors.InvalidArgumentError:
+        # Without XLA, validation refuses to quantise what a diverged encoder gives.
+        if all(np.abs(weight.numpy()).max() < 1e6 for weight in model.trainable_weights):
+            raise
+        model.history.on_epoch_end(len(model.history.epoch), {"loss": math.nan, "seconds": 0.0})
+    return {name: [float(v) for v in values] for name, values in model.history.history.items()}
 
 
 def _gains_from_xla(model: Autoencoder) -> bool:

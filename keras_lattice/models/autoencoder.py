@@ -12,7 +12,7 @@ import tensorflow as tf
 from keras_lattice import checks, files
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.layers.base import Shape
-from keras_lattice.models import likelihoods, networks, serving
+from keras_lattice.models import likelihoods, networks, serving, wiring
 from keras_lattice.models.trainer import Costs, Trainer
 
 # How many data values are in flight at once, whatever the number of examples and samples.
@@ -138,10 +138,10 @@ class Autoencoder(Trainer):
             self.encoder, self.decoder = networks.create(
                 self.architecture, self.width, self.depth, self.data_shape, sizes, self.dtype_policy
             )
-        self._encoder_shape = networks.input_shape(self.encoder, self.data_shape)
+        self._encoder_shape = wiring.input_shape(self.encoder, self.data_shape)
         self._read_latent_shape(self.encoder(keras.KerasTensor((None, *self._encoder_shape))))
         outputs = self.decoder(keras.KerasTensor((None, *self.latent_shape)))
-        self._parameters = networks.count_parameters(
+        self._parameters = wiring.count_parameters(
             outputs, self.data_size, self.likelihood.parameters
         )
         if not self.likelihood.built:
@@ -150,9 +150,7 @@ class Autoencoder(Trainer):
         super().build(input_shape)
 
     def _read_latent_shape(self, outputs: Any) -> None:
-        self.latent_shape = networks.latent_shape(
-            outputs, self.features_per_latent, self.latent_dim
-        )
+        self.latent_shape = wiring.latent_shape(outputs, self.features_per_latent, self.latent_dim)
         self.latent_dim = self.latent_shape[-1]
         self.check_latent_dim(self.latent_dim)
 
@@ -166,18 +164,18 @@ class Autoencoder(Trainer):
 
     def check(self, x: Any) -> tf.Tensor:
         x = checks.as_tensor("x", x)
-        if not networks.same_example_shape(tuple(x.shape[1:]), self.data_shape):
+        if not wiring.same_example_shape(tuple(x.shape[1:]), self.data_shape):
             expected = f"a batch of examples of shape {self.data_shape}, or flattened"
             raise checks.invalid("x.shape", expected, tuple(x.shape))
         return self.likelihood.check(tf.reshape(x, [-1, self.data_size]))
 
     def _features(self, flat: tf.Tensor, training: bool = False) -> tf.Tensor:
         inputs = tf.reshape(self.likelihood.normalize(flat), [-1, *self._encoder_shape])
-        return tf.cast(networks.apply(self.encoder, inputs, training), flat.dtype)
+        return tf.cast(wiring.apply(self.encoder, inputs, training), flat.dtype)
 
     def _outputs(self, latents: tf.Tensor, training: bool = False) -> tf.Tensor:
         outputs = tf.cast(
-            networks.apply(self.decoder, latents, training), self.likelihood.compute_dtype
+            wiring.apply(self.decoder, latents, training), self.likelihood.compute_dtype
         )
         parts = tf.split(outputs, self._parameters, -1)
         return tf.stack([tf.reshape(part, [-1, self.data_size]) for part in parts], 1)

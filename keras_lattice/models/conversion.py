@@ -10,7 +10,7 @@ from keras import layers
 from keras_lattice import checks
 from keras_lattice.lattices import Lattice
 from keras_lattice.layers import DitheredLattice, LatticePrior
-from keras_lattice.models import likelihoods, networks
+from keras_lattice.models import likelihoods, wiring
 from keras_lattice.models.gaussian_vae import GaussianVAE
 
 # A block whose means vary less than this share of its noise's variance carries nothing.
@@ -60,7 +60,7 @@ def describe(source: Any, x: np.ndarray, likelihood: Any) -> Source:
 def _read_posterior(
     encoder: keras.Model, decoder: keras.Model, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    shaped = x.reshape(-1, *networks.input_shape(encoder, x.shape[1:]))
+    shaped = x.reshape(-1, *wiring.input_shape(encoder, x.shape[1:]))
     outputs = keras.tree.flatten(encoder.predict(shaped, batch_size=1000, verbose=0))
     inputs = getattr(decoder, "inputs", None)
     if len(outputs) == 1:
@@ -111,7 +111,7 @@ def wrap_networks(
     if len(getattr(encoder, "outputs", None) or ()) > 1:
         # This also leaves out the sampling layer, which need not be serialisable.
         encoder = keras.Model(encoder.inputs[0], encoder.outputs[0], name="mean")
-    inputs = keras.Input(networks.input_shape(encoder, data_shape))
+    inputs = keras.Input(wiring.input_shape(encoder, data_shape))
     features = keras.tree.flatten(_copy(encoder, inputs))[0]
     # Rows of zeros pass over any log variances that follow the means.
     forward = np.pad(layout.forward, [(0, features.shape[-1] - len(layout.forward)), (0, 0)])

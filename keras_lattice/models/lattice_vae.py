@@ -18,7 +18,7 @@ from keras_lattice.lattices import Code, Lattice, NoiseKey, get_lattice
 from keras_lattice.layers import DitheredLattice, LatticePrior
 from keras_lattice.layers.base import serializable
 from keras_lattice.layers.lattice_prior import KINDS
-from keras_lattice.models import conversion, networks, sparsity
+from keras_lattice.models import conversion, sparsity, wiring
 from keras_lattice.models.autoencoder import Autoencoder, Relaxation
 from keras_lattice.models.gaussian_vae import INITIAL_STDDEV, GaussianVAE, normal_divergence
 
@@ -105,22 +105,30 @@ class LatticeVAE(Autoencoder):
             )
 
     def relax(self, features: tf.Tensor, key: NoiseKey) -> Relaxation:
-        grid = self.quantizer.grid
         latents = features - self.quantizer.dither(features, key, features.dtype)
         if self.method == "direct" and not self.source_samples:
-            rate = self.prior(latents, scale=grid.scales, training=True)
-            if self.prior.kind == "laplace" or not self.prior.zero_flag:
-                return Relaxation(latents, rate)
-            signal = sparsity.block_signal(grid, features)
-            settling = max(2 * self.warmup_steps, sparsity.SETTLING_STEPS)
-            progress = tf.cast(self.steps_trained, signal.dtype) / settling
-            return Relaxation(
-                latents,
-                rate + sparsity.origin_pull(self.lattice, signal),
-                self.beta * sparsity.ordering_penalty(self.lattice, signal, progress),
-            )
+            return self._relax_directly(features, latents)
+        return self._relax_by_stand_in(features, latents, key)
 
-        # The composite loss. By the Crypto-Lemma these latents are as good as quantised ones.
+    def _relax_directly(self, features: tf.Tensor, latents: tf.Tensor) -> Relaxation:
+        rate = self.prior(latents, scale=self.quantizer.scale, training=True)
+        if self.prior.kind == "laplace" or not self.prior.zero_flag:
+            return Relaxation(latents, rate)
+        signal = sparsity.block_signal(self.quantizer.grid, features)
+        settling = max(2 * self.warmup_steps, sparsity.SETTLING_STEPS)
+        progress = tf.cast(self.steps_trained, signal.dtype) / settling
+        return Relaxation(
+            latents,
+            rate + sparsity.origin_pull(self.lattice, signal),
+            self.beta * sparsity.ordering_penalty(self.lattice, signal, progress),
+        )
+
+    def _relax_by_stand_in(
+        self, features: tf.Tensor, latents: tf.Tensor, key: NoiseKey
+    ) -> Relaxation:
+        """The paper's composite loss: a stand-in rate for the networks, the real for the prior."""
+        grid = self.quantizer.grid
+        # By the Crypto-Lemma these latents are as good as quantised ones.
         prior_fit = self.prior(tf.stop_gradient(latents), scale=tf.stop_gradient(grid.scales))
         source_stddev = tf.repeat(tf.exp(self.log_source_stddev), self.lattice.dim)
         if self.source_samples:
@@ -139,9 +147,8 @@ class LatticeVAE(Autoencoder):
     def infer(self, features: tf.Tensor, key: NoiseKey) -> tuple[tf.Tensor, tf.Tensor]:
         grid, dither = self.quantizer.grid, self.quantizer.dither(features, key)
         points = grid.points(grid.encode(features, dither))
-        rate = -self.prior.distribution(dither, grid.scales).log_prob(
-            tf.cast(points, features.dtype)
-        )
+        pmf = self.prior.distribution(dither, grid.scales)
+        rate = -pmf.log_prob(tf.cast(points, features.dtype))
         return tf.cast(points - dither, features.dtype), rate
 
     def to_codes(self, features: tf.Tensor, key: NoiseKey) -> tf.Tensor:
@@ -243,7 +250,7 @@ class LatticeVAE(Autoencoder):
             latent_model=latent_model,
             data_model=self.likelihood.data_model(self.decoder),
             latent_shape=self.latent_shape,
-            accepts=lambda shape: networks.same_example_shape(shape, self.data_shape),
+            accepts=lambda shape: wiring.same_example_shape(shape, self.data_shape),
             search=self._search_dithers,
             reconstruct=self._decode,
         )

@@ -110,19 +110,6 @@ class Trainer(keras.Model, abc.ABC):
         x, _ = self._unpack(data)
         return self.reconstruct(x, self._evaluation_key(x))
 
-    def compile(
-        self, optimizer: Any = "rmsprop", loss: Any = None, *args: Any, **kwargs: Any
-    ) -> None:
-        """As in Keras, but the model brings its own loss and metrics."""
-        given = {
-            "loss": loss,
-            **{name: kwargs.get(name) for name in ("metrics", "weighted_metrics")},
-        }
-        for name, value in given.items():
-            if value:
-                raise checks.invalid(name, "left out: the model has its own", value)
-        super().compile(optimizer, None, *args, **kwargs)
-
     def fit(self, x: Any = None, *args: Any, **kwargs: Any) -> keras.callbacks.History:
         """Trains on arrays or a batched `tf.data.Dataset`. Labels, if any, are ignored."""
         x = self._admit(x)
@@ -151,6 +138,10 @@ class Trainer(keras.Model, abc.ABC):
 
     def _admit(self, x: Any, allow_empty: bool = False) -> Any:
         """Builds the model, and checks the data where errors can be raised: outside XLA."""
+        # Checked here because Keras does not restore the optimiser of an overridden `compile`.
+        for name in ("loss", "metrics", "weighted_metrics"):
+            if value := self.get_compile_config().get(name):
+                raise checks.invalid(name, "left out of `compile`: the model has its own", value)
         if isinstance(x, tf.data.Dataset):
             self._build_for(_inputs(x.element_spec).shape)
 

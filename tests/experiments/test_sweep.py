@@ -1,3 +1,4 @@
+import dataclasses
 import subprocess
 import sys
 import time
@@ -91,6 +92,19 @@ def test_a_diverged_run_is_recorded(source, tmp_path):
     (stored,) = results.read(tmp_path / "runs.jsonl")
     assert stored["epochs_run"] < 50
     assert Protocol().pending(cell, [stored]) == []
+
+
+def test_divergence_ends_a_run_that_validates_without_xla(source, monkeypatch):
+    monkeypatch.setattr(training, "_gains_from_xla", lambda model: False)
+    model, splits = kl.LatticeVAE("Z", 4, "linear", prior="laplace"), data.load(source)
+    history = training.train(model, splits, training.Schedule(epochs=50, learning_rate=1e30))
+    assert results.summarize(model, splits, history)["status"] == "diverged"
+
+
+def test_bad_test_data_is_refused_before_training(source):
+    splits = dataclasses.replace(data.load(source), test=np.full((2, 4, 4), np.nan))
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        training.train(kl.GaussianVAE(2, "linear"), splits, training.Schedule())
 
 
 def test_a_killed_sweep_resumes_and_shards_add_up(source, tmp_path):

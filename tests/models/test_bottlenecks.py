@@ -32,7 +32,6 @@ X = stripes(64)
         (lambda: kl.LatticeVAE(latent_dim=16, **spatial_networks()), "last axis of 16"),
         (lambda: kl.LatticeVAE(**spatial_networks(outputs=2)).build(X.shape), "to match the data"),
         (lambda: kl.LatticeVAE(architecture="convolutional").build((1, 6, 6)), "multiples of 4"),
-        (lambda: kl.LatticeVAE().compile("adam", "mse"), "`loss` must be left out"),
         (lambda: kl.VQVAE(30), "multiple of codes=4"),
         (lambda: kl.ConcreteVAE(temperature=0), "`temperature`"),
     ],
@@ -40,6 +39,13 @@ X = stripes(64)
 def test_impossible_arguments_are_refused(create, message):
     with pytest.raises(ValueError, match=message):
         create()
+
+
+def test_a_loss_given_to_compile_is_not_silently_ignored():
+    model = MODELS["laplace"]()
+    model.compile("adam", "mse")
+    with pytest.raises(ValueError, match="`loss` must be left out"):
+        model.fit(X)
 
 
 def test_the_default_latent_size_fits_the_lattice():
