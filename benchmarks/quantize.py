@@ -4,10 +4,11 @@ Each case runs alone in a fresh process, on the same number of threads. Memory n
 """
 
 import argparse
+import functools
 import multiprocessing
 import os
 import statistics
-import time
+import timeit
 from collections.abc import Callable
 from typing import Any
 
@@ -41,52 +42,61 @@ def lattice(
     return chosen.dim, tf.constant, lambda x: memoryview(quantize(x))
 
 
-def measure(name: str, xla: bool, threads: int) -> list[tuple[float, float]]:
-    """Returns nanoseconds a vector and peak megabytes beyond the input, for each batch."""
+def prepare(
+    name: str, xla: bool, threads: int, batches: tuple[int, ...]
+) -> list[Callable[[], Any]]:
+    """Returns a function for each batch size that quantises such a batch."""
     dim, convert, quantize = fsq(threads) if name == "FSQ" else lattice(name, xla, threads)
-    inputs = [
-        convert(3 * np.random.default_rng(0).standard_normal((n, dim), np.float32)) for n in BATCHES
+    rng = np.random.default_rng(0)
+    return [
+        functools.partial(quantize, convert(3 * rng.standard_normal((n, dim), np.float32)))
+        for n in batches
     ]
+
+
+def nanoseconds(name: str, xla: bool, threads: int) -> list[float]:
+    """Returns the median time a vector, for each batch."""
     results = []
-    for batch, x in zip(BATCHES, inputs, strict=True):
-        quantize(x)
-        with extra_memory() as memory:
-            quantize(x)
+    for batch, run in zip(BATCHES, prepare(name, xla, threads, BATCHES), strict=True):
+        run()
         times: list[float] = []
         while len(times) < 3 or sum(times) < 1:
-            start = time.perf_counter()
-            quantize(x)
-            times.append(time.perf_counter() - start)
-        results.append((statistics.median(times) / batch * 1e9, memory[0]))
+            times.append(timeit.timeit(run, number=1))
+        results.append(statistics.median(times) / batch * 1e9)
+    return results
+
+
+def megabytes(name: str, xla: bool, threads: int) -> list[float]:
+    """Returns the peak memory beyond the input, the output included, for each batch."""
+    # oneDNN's allocator keeps what the first call freed, which would hide the peak.
+    os.environ["TF_ENABLE_ONEDNN_OPTS"] = "0"
+    results = []
+    for run in prepare(name, xla, threads, BATCHES):
+        run()
+        with extra_memory() as memory:
+            run()
+        results += memory
     return results
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=os.cpu_count())
-    threads = parser.parse_args().threads
-    cases = [
-        ("FSQ", False),
-        *((name, xla) for name in ("E8", "BW16", "Leech") for xla in (True, False)),
-    ]
-    print(
-        "| | XLA |",
-        *(f"ns a vector at {n:,} |" for n in BATCHES),
-        "over FSQ |",
-        *(f"peak MB at {n:,} |" for n in BATCHES[1:]),
-    )
-    print("|" + " --- |" * 8)
-    reference = None
-    for name, xla in cases:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            times, memory = zip(*pool.apply(measure, (name, xla, threads)), strict=True)
-        reference = reference or times[-1]
-        cells = [
-            *(f"{t:,.0f}" for t in times),
-            f"{times[-1] / reference:.2f}",
-            *(f"{m:.0f}" for m in memory[1:]),
-        ]
-        print(f"| {name} | {'on' if xla else 'off'} | {' | '.join(cells)} |", flush=True)
+    parser.add_argument("--only", choices=("nanoseconds", "megabytes"))
+    args = parser.parse_args()
+    lattices = [(name, xla) for name in ("E8", "BW16", "Leech") for xla in (True, False)]
+    for measure in (nanoseconds, megabytes):
+        if args.only not in (None, measure.__name__):
+            continue
+        print(f"| {measure.__name__} | XLA |", *(f"{n:,} |" for n in BATCHES), "over FSQ |")
+        print("|" + " --- |" * (len(BATCHES) + 3))
+        reference = None
+        for name, xla in [("FSQ", False), *lattices]:
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                values = pool.apply(measure, (name, xla, args.threads))
+            reference = reference or values[-1]
+            cells = [*(f"{value:,.0f} |" for value in values), f"{values[-1] / reference:.2f} |"]
+            print(f"| {name} | {'on' if xla else 'off'} |", *cells, flush=True)
 
 
 if __name__ == "__main__":
