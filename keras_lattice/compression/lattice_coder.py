@@ -41,8 +41,7 @@ class LatticeCoder:
 
     def decompress(self, data: bytes) -> np.ndarray:
         """Returns the quantised values, `K(inputs + U) - U`."""
-        seed = container.read_header(data).seed
-        return np.asarray(self.quantizer.decode(self.decompress_codes(data), seed))
+        return np.asarray(self.quantizer.decode(*self._read(data)))
 
     def compress_codes(self, codes: Any, seed: int | None = None) -> bytes:
         """Returns the bytes of codes from `quantizer.encode(inputs, seed)`."""
@@ -61,6 +60,10 @@ class LatticeCoder:
 
     def decompress_codes(self, data: bytes) -> np.ndarray:
         """Returns the int32 codes."""
+        return self._read(data)[0]
+
+    def _read(self, data: bytes) -> tuple[np.ndarray, int]:
+        """Returns the codes, and the seed of their dither."""
         model, file = LatentModel(self.quantizer, self.prior), container.as_file(data)
         header = container.read_header(file)
         if header.content != Content.CODES:
@@ -73,4 +76,4 @@ class LatticeCoder:
         codec = ChunkCodec(header, model, header.shape[1:-1])
         chunks = container.read_chunks(file, header, 0, header.shape[0])
         none = np.zeros((0, *header.shape[1:]), np.int32)
-        return np.concatenate([none, *(codec.decode(chunk).codes for chunk in chunks)])
+        return np.concatenate([none, *(codec.decode(chunk).codes for chunk in chunks)]), header.seed

@@ -46,19 +46,21 @@ def load(source: files.PathLike, likelihood: str = "bernoulli") -> Splits:
         likelihood: `"bernoulli"` and `"gaussian"` get 8-bit data scaled to [0, 1];
             `"logistic"` gets it as it is.
     """
-    name, splits = _read(source)
-    rng = np.random.default_rng(0)
-    splits = _complete(splits, rng)
-    return Splits(name, **{s: _in_units(splits[s], likelihood, s, rng) for s in _SPLIT_NAMES})
+    return _prepare(*_read(source), likelihood)
 
 
 def load_split(source: files.PathLike, split: str | None, likelihood: str) -> np.ndarray:
     """Returns one split of `load`. `None` is the test split, or all of a file that has none."""
-    if split is None and str(source) != SAMPLE:
-        _, splits = _read(source)
-        if len(splits) == 1:
-            return _in_units(splits["train"], likelihood, "test", np.random.default_rng(0))
-    return np.asarray(getattr(load(source, likelihood), split or "test"))
+    name, splits = _read(source)
+    if split is None and str(source) != SAMPLE and len(splits) == 1:
+        return _in_units(splits["train"], likelihood, "test", np.random.default_rng(0))
+    return np.asarray(getattr(_prepare(name, splits, likelihood), split or "test"))
+
+
+def _prepare(name: str, splits: dict[str, np.ndarray], likelihood: str) -> Splits:
+    rng = np.random.default_rng(0)
+    splits = _complete(splits, rng)
+    return Splits(name, **{s: _in_units(splits[s], likelihood, s, rng) for s in _SPLIT_NAMES})
 
 
 def _read(source: files.PathLike) -> tuple[str, dict[str, np.ndarray]]:

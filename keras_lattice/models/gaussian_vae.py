@@ -84,10 +84,10 @@ class GaussianVAE(Autoencoder):
         return mean.numpy(), np.broadcast_to(np.square(stddev), mean.shape)
 
     def relax(self, features: tf.Tensor, key: NoiseKey) -> Relaxation:
-        latents, rate = self.infer(features, key)
         if self.prior_kind == "normal":
             rate = normal_divergence(*self.posterior(features))
-        return Relaxation(latents, rate)
+            return Relaxation(self.to_codes(features, key), rate)
+        return Relaxation(*self.infer(features, key))
 
     def infer(self, features: tf.Tensor, key: NoiseKey) -> tuple[tf.Tensor, tf.Tensor]:
         mean, stddev = self.posterior(features)

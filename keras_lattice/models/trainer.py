@@ -71,7 +71,7 @@ class Trainer(keras.Model, abc.ABC):
         """Returns the likelihood's means, shaped like `x`."""
 
     def call(self, x: tf.Tensor, training: bool | None = False) -> tf.Tensor:
-        key = self._training_key(x) if training else NoiseKey.for_batch(0, tf.shape(x)[0])
+        key = self._training_key(x)[0] if training else NoiseKey.for_batch(0, tf.shape(x)[0])
         return self.reconstruct(x, key, bool(training))
 
     @property
@@ -85,16 +85,15 @@ class Trainer(keras.Model, abc.ABC):
 
     def train_step(self, data: Any) -> dict[str, tf.Tensor]:
         x, weights = self._unpack(data)
-        key = self._training_key(x)
+        key, count = self._training_key(x)
         progress = tf.cast(key.stream, tf.float32) / max(self.warmup_steps, 1)
-        count = replicas.total(tf.cast(tf.shape(x)[0], tf.float32))
         with tf.GradientTape() as tape:
             costs = Costs(
                 *(tf.cast(c, tf.float32) for c in self.costs(x, key, training=True, observe=True))
             )
             rate_weight = self.beta * tf.minimum(progress, 1.0)
             objective = costs.reconstruction + rate_weight * costs.rate + costs.penalty
-            loss = tf.reduce_sum(weights * objective) / count
+            loss = tf.reduce_sum(weights * objective) / tf.cast(count, tf.float32)
             for extra in self.losses:
                 loss += tf.nn.scale_regularization_loss(tf.cast(extra, tf.float32))
             loss = self.optimizer.scale_loss(loss)
@@ -112,6 +111,7 @@ class Trainer(keras.Model, abc.ABC):
 
     def fit(self, x: Any = None, *args: Any, **kwargs: Any) -> keras.callbacks.History:
         """Trains on arrays or a batched `tf.data.Dataset`. Labels, if any, are ignored."""
+        self._refuse_compiled_losses()
         x = self._admit(x)
         if (validation := kwargs.get("validation_data")) is not None:
             first, *rest = validation if isinstance(validation, tuple) else (validation,)
@@ -121,6 +121,7 @@ class Trainer(keras.Model, abc.ABC):
     def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Returns the loss, rate and reconstruction cost of `encode(x, seed=0)`."""
         if not kwargs.get("_use_cached_eval_dataset"):
+            self._refuse_compiled_losses()
             x = self._admit(x)
         return super().evaluate(x, *args, **kwargs)
 
@@ -136,12 +137,15 @@ class Trainer(keras.Model, abc.ABC):
         self._examples_seen.assign(0)
         return np.asarray(super().predict_on_batch(x))
 
+    def _refuse_compiled_losses(self) -> None:
+        # Not checked in `compile`: Keras does not restore the optimiser where that is overridden.
+        config = self.get_compile_config()
+        for name in ("loss", "metrics", "weighted_metrics"):
+            if value := config.get(name):
+                raise checks.invalid(name, "left out of `compile`: the model has its own", value)
+
     def _admit(self, x: Any, allow_empty: bool = False) -> Any:
         """Builds the model, and checks the data where errors can be raised: outside XLA."""
-        # Checked here because Keras does not restore the optimiser of an overridden `compile`.
-        for name in ("loss", "metrics", "weighted_metrics"):
-            if value := self.get_compile_config().get(name):
-                raise checks.invalid(name, "left out of `compile`: the model has its own", value)
         if isinstance(x, tf.data.Dataset):
             self._build_for(_inputs(x.element_spec).shape)
 
@@ -193,11 +197,12 @@ class Trainer(keras.Model, abc.ABC):
         ones = tf.ones(tf.shape(x)[:1])
         return x, ones if weights is None else ones * tf.cast(tf.reshape(weights, [-1]), tf.float32)
 
-    def _training_key(self, x: tf.Tensor) -> NoiseKey:
-        start, _ = replicas.locate(tf.shape(x)[0])
+    def _training_key(self, x: tf.Tensor) -> tuple[NoiseKey, tf.Tensor]:
+        """Counts a step, and returns its key and the size of its global batch."""
+        start, count = replicas.locate(tf.shape(x)[0])
         step = self.steps_trained + 1
         self.steps_trained.assign(step)
-        return NoiseKey.for_batch(self.seed, tf.shape(x)[0], start, step).fork()
+        return NoiseKey.for_batch(self.seed, tf.shape(x)[0], start, step).fork(), count
 
     def _evaluation_key(self, x: tf.Tensor) -> NoiseKey:
         start, count = replicas.locate(tf.shape(x)[0])
