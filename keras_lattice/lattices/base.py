@@ -170,8 +170,13 @@ class Lattice(abc.ABC):
 def transform(vectors: tf.Tensor, matrix: np.ndarray) -> tf.Tensor:
     """Returns `vectors @ matrix` for any number of leading axes, none included."""
     rows = tf.matmul(tf.reshape(vectors, [-1, len(matrix)]), tf.constant(matrix, vectors.dtype))
-    result = tf.reshape(rows, tf.concat([tf.shape(vectors)[:-1], [matrix.shape[1]]], 0))
-    result.set_shape(vectors.shape[:-1].concatenate(matrix.shape[1]))
+    return batched_like(vectors, rows)
+
+
+def batched_like(vectors: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
+    """Gives `rows`, one for each vector, the leading axes of `vectors`."""
+    result = tf.reshape(rows, tf.concat([tf.shape(vectors)[:-1], [rows.shape[1]]], 0))
+    result.set_shape(vectors.shape[:-1].concatenate(rows.shape[1]))
     return result
 
 

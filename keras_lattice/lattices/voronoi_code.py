@@ -1,18 +1,32 @@
 """Nested lattice codes: a finite, group-structured set of lattice points."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from keras_lattice import checks
-from keras_lattice.lattices.base import Lattice, transform
+from keras_lattice.lattices.base import Lattice, batched_like, transform
 from keras_lattice.lattices.frame import get_frame
 from keras_lattice.lattices.noise import NoiseKey
 
 MAX_MODULUS = 2**16
 _CENTRE_SAMPLES = 4096
 _MAX_ROUNDS = 64
+
+
+class _Search(NamedTuple):
+    """Rows of positions, their nearest lattice points, and the coarse cells those lie in."""
+
+    position: tf.Tensor
+    point: tf.Tensor
+    cell: tf.Tensor
+
+    @property
+    def overloaded(self) -> tf.Tensor:
+        return _length(self.cell) > 0.5
 
 
 class VoronoiCode:
@@ -52,35 +66,34 @@ class VoronoiCode:
         lattice = self.lattice
         # Beyond this bound on the region's radius, only the direction of `x` matters.
         reach = (self.modulus + 2) * np.linalg.norm(get_frame(lattice).steps) / 2
-        step = 0.08 * math.sqrt(lattice.dim * lattice.second_moment)
-        x = tf.stop_gradient(x)
-        x = x * tf.minimum(reach / _length(x), 1) + self.centre
+        rows = tf.reshape(tf.stop_gradient(x), [-1, lattice.dim])
+        first = self._locate(rows * tf.minimum(reach / _length(rows), 1) + self.centre)
 
-        def retreat(
-            round_: tf.Tensor, y: tf.Tensor, points: tf.Tensor, beyond: tf.Tensor
-        ) -> tuple[tf.Tensor, ...]:
-            normal = beyond / _length(beyond)
-            height = tf.reduce_sum((y - self._shift) * normal, -1, keepdims=True)
-            excess = tf.maximum(height - self.modulus * _length(beyond) / 2, 0)
-            inward = (y - self.centre) / _length(y - self.centre)
-            moved = y - excess * normal - step * (normal + round_ / 2 * inward)
-            y = tf.ensure_shape(tf.where(_is_nonzero(beyond), moved, y), x.shape)
-            points = lattice.nearest(y)
-            return round_ + 1, y, points, self._coarse_cell(points)
+        def retreat(round_: tf.Tensor, search: _Search) -> tuple[tf.Tensor, _Search]:
+            return round_ + 1, _update_overloaded(search, lambda s: self._retreat(s, round_))
 
-        points = lattice.nearest(x)
-        first = self._coarse_cell(points)
-        _, _, points, beyond = tf.while_loop(
-            lambda round_, _, __, beyond: (
-                (round_ < _MAX_ROUNDS) & tf.reduce_any(_is_nonzero(beyond))
-            ),
+        _, last = tf.while_loop(
+            lambda round_, search: (round_ < _MAX_ROUNDS) & tf.reduce_any(search.overloaded),
             retreat,
-            (tf.zeros([], tf.float64), x, points, first),
+            (tf.zeros([], tf.float64), first),
         )
-        coordinates = tf.round(
-            transform(tf.where(_is_nonzero(beyond), 0.0 * points, points), self._inverse)
-        )
-        return tf.stop_gradient(coordinates % self.modulus), _is_nonzero(first)
+        points = tf.where(last.overloaded, 0.0 * last.point, last.point)
+        digits = tf.round(transform(points, self._inverse)) % self.modulus
+        return tf.stop_gradient(batched_like(x, digits)), batched_like(x, first.overloaded)
+
+    def _locate(self, position: tf.Tensor) -> _Search:
+        point = self.lattice.nearest(position)
+        return _Search(position, point, self._coarse_cell(point))
+
+    def _retreat(self, search: _Search, round_: tf.Tensor) -> _Search:
+        """Steps back across the facet in the way, and further inward with each round."""
+        position, _, cell = search
+        normal = cell / _length(cell)
+        height = tf.reduce_sum((position - self._shift) * normal, -1, keepdims=True)
+        excess = tf.maximum(height - self.modulus * _length(cell) / 2, 0)
+        inward = (position - self.centre) / _length(position - self.centre)
+        step = 0.08 * math.sqrt(self.lattice.dim * self.lattice.second_moment)
+        return self._locate(position - excess * normal - step * (normal + round_ / 2 * inward))
 
     def _coarse_cell(self, points: tf.Tensor) -> tf.Tensor:
         return self.lattice.nearest((points - self._shift) / self.modulus)
@@ -106,5 +119,16 @@ def _length(vectors: tf.Tensor) -> tf.Tensor:
     return tf.sqrt(tf.reduce_sum(tf.square(vectors), -1, keepdims=True) + 1e-30)
 
 
-def _is_nonzero(points: tf.Tensor) -> tf.Tensor:
-    return _length(points) > 0.5
+def _update_overloaded(search: _Search, update: Callable[[_Search], _Search]) -> _Search:
+    """Applies `update` to the overloaded rows. XLA's fixed shapes make it work on them all."""
+    if checks.in_xla():
+        overloaded = search.overloaded
+        merged = (tf.where(overloaded, *pair) for pair in zip(update(search), search, strict=True))
+    else:
+        rows = tf.where(search.overloaded[:, 0])
+        updated = update(_Search(*(tf.gather(values, rows[:, 0]) for values in search)))
+        merged = (
+            tf.tensor_scatter_nd_update(old, rows, new)
+            for new, old in zip(updated, search, strict=True)
+        )
+    return _Search(*(tf.ensure_shape(values, search.position.shape) for values in merged))
