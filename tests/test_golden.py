@@ -6,7 +6,7 @@ import pytest
 
 import keras_lattice as kl
 from tests import reference_decoder
-from tests.golden.make import LATTICES
+from tests.golden.make import LATTICES, UNEVEN
 from tests.helpers import GOLDEN
 
 FOLDER = GOLDEN / "v1"
@@ -63,3 +63,13 @@ def test_codes_and_tokens_keep_their_meaning(name):
     digits = ANSWERS[f"{name} digits"]
     assert_stored(kl.DitheredLattice(name).decode(digits, seed=11), f"{name} latents")
     assert_stored(kl.LatticeTokenizer(name, digits=True).detokenize(digits), f"{name} codewords")
+
+
+def test_tokens_of_uneven_moduli_keep_their_meaning():
+    answers, model = np.load(FOLDER / "uneven.npz"), load("uneven")
+    np.testing.assert_array_equal(model(X)[1], answers["tokens"])
+    quantized = model.layers[-1].detokenize(answers["tokens"])
+    np.testing.assert_allclose(quantized, answers["quantized"], atol=1e-5)
+    for name, moduli in UNEVEN.items():
+        codewords = kl.LatticeTokenizer(name, moduli).detokenize(answers[f"{name} tokens"])
+        np.testing.assert_allclose(codewords, answers[f"{name} codewords"], atol=1e-5)

@@ -10,6 +10,7 @@ import tensorflow as tf
 from keras_lattice import checks
 from keras_lattice.lattices import Lattice, get_lattice
 from keras_lattice.lattices.product import reshape_last
+from keras_lattice.lattices.quotient import Modulus
 from keras_lattice.lattices.voronoi_code import VoronoiCode
 from keras_lattice.layers.base import (
     FullPrecisionLayer,
@@ -27,23 +28,28 @@ MAX_TRACKED_VOCABULARY = 2**24
 
 @serializable
 class LatticeTokenizer(FullPrecisionLayer):
-    """Turns each block of channels into one of `modulus ** dim` tokens.
+    """Turns each block of channels into a token from a fixed vocabulary.
 
     It takes the place of a VQ or FSQ bottleneck. The codewords are a Voronoi code, the lattice
     modulo `modulus` times itself, so there is no codebook to learn, store or collapse, and no
     extra loss. Input outside the code's region goes to a codeword on the near side.
 
     Args:
-        lattice: A lattice's name. E8 has 256 tokens at modulus 2, and 65,536 at 4.
-        modulus: The nesting ratio, at least 2.
-        scale: The lattice's step. By default the codewords have about unit variance.
+        lattice: A lattice's name.
+        modulus: The nesting ratio, at least 2, for `modulus ** dim` tokens: E8 has 256 at 2,
+            and 65,536 at 4. Or, like FSQ's levels, one for each of a block's channels, and
+            their product is the vocabulary: `(8, 8, 4, 4, 4, 4, 2, 2)` spends the same 16
+            bits unevenly, which suits images. Any will do for Zn. For A2, Dn, Dn* and E8 they
+            must be all even or all odd, and for E8 sum to a multiple of 4.
+        scale: The lattice's step. By default the codewords have about unit variance. A channel
+            with less than the largest modulus has a longer step, and so the same range.
         blocks: If given, learned linear maps take the channels to this many blocks and back.
             Otherwise the channels must be a whole number of blocks.
         stages: Each further stage codes what is left over, `modulus` times finer.
         relaxation: `"straight_through"`, or `"dither"` to train on `x - U` in place of the
             codeword. Tokens are those of the clean input either way.
         data_format: `"channels_last"` or `"channels_first"`. Tokens always come last.
-        digits: Whether to give each token as `dim` digits below `modulus`. A vocabulary
+        digits: Whether to give each token as `dim` digits, each below a modulus. A vocabulary
             beyond 2^63 needs this.
         track_usage: Whether to report `<name>_usage` and `<name>_perplexity` as metrics. That
             keeps a counter for each token, so the vocabulary must be at most 2^24.
@@ -71,7 +77,7 @@ class LatticeTokenizer(FullPrecisionLayer):
     def __init__(
         self,
         lattice: str | Lattice = "E8",
-        modulus: int = 4,
+        modulus: Modulus = 4,
         scale: float | None = None,
         blocks: int | None = None,
         stages: int = 1,
@@ -86,16 +92,20 @@ class LatticeTokenizer(FullPrecisionLayer):
         self.lattice = get_lattice(lattice)
         self.code = VoronoiCode(self.lattice, modulus)
         self.modulus = self.code.modulus
-        unit_variance = 1 / (self.modulus * math.sqrt(self.lattice.second_moment))
+        self._quotient = self.code.quotient
+        moduli = self._quotient.moduli.astype(np.float64)
+        unit_variance = 1 / (float(moduli.max()) * math.sqrt(self.lattice.second_moment))
         self.scale = unit_variance if scale is None else checks.positive("scale", scale)
         self.blocks = None if blocks is None else checks.integer("blocks", blocks)
         self.stages = checks.integer("stages", stages)
         self.relaxation = checks.one_of("relaxation", relaxation, ("straight_through", "dither"))
+        self._steps = self.scale * (moduli.max() / moduli)
+        self._stage_gains = moduli ** np.arange(self.stages)[:, None]
         self.data_format = checks.one_of(
             "data_format", data_format, ("channels_last", "channels_first")
         )
         self.digits, self.track_usage = digits, track_usage
-        vocabulary = f"{self.modulus}^{self.lattice.dim} tokens"
+        vocabulary = f"2^{math.log2(self.vocabulary_size):.1f} tokens"
         if not digits and self.vocabulary_size > 2**63:
             raise checks.invalid("digits", f"True: {vocabulary} do not fit in an int64", digits)
         if track_usage and self.vocabulary_size > MAX_TRACKED_VOCABULARY:
@@ -146,16 +156,17 @@ class LatticeTokenizer(FullPrecisionLayer):
         checks.require(finite, x, "inputs", "finite")
         finite = tf.reduce_all(finite, -1, keepdims=True)
 
-        unit = tf.cast(tf.where(finite, x, 0.0), tf.float64) / self.scale
+        exact = tf.cast(tf.where(finite, x, 0.0), tf.float64)
+        unit = exact / self._steps
         total, stages = tf.zeros_like(unit), []
-        for stage in range(self.stages):
-            digits, overloaded = self.code.nearest((unit - total) * float(self.modulus**stage))
-            total += self.code.codewords(digits) / float(self.modulus**stage)
+        for gain in self._stage_gains:
+            digits, overloaded = self.code.nearest((unit - total) * gain)
+            total += self.code.codewords(digits) / gain
             stages.append((digits, overloaded))
-        smooth = _bounded(unit, total, stages[0][1])
+        smooth = _bounded(exact, total * self._steps, stages[0][1]) / self._steps
         if training and self.relaxation == "dither":
             fractions = fresh_key(self, x).uniform(tf.shape(x)[1:], tf.float64)
-            noise = self.lattice.fold(fractions) / float(self.modulus ** (self.stages - 1))
+            noise = self.lattice.fold(fractions) / self._stage_gains[-1]
             total = tf.where(overloaded, total, unit) - noise
         quantized = tf.where(finite, substitute(smooth, total), np.nan)
 
@@ -163,25 +174,28 @@ class LatticeTokenizer(FullPrecisionLayer):
         valid = tf.concat([finite] * self.stages, -2)
         if self.track_usage:
             counted = clear_masked(tf.cast(valid[..., 0], tf.int64), mask) > 0
-            self.usage.update_state(tf.where(counted, self._number(digits), -1))
+            self.usage.update_state(tf.where(counted, self._quotient.number(digits), -1))
         return self._output(quantized, mask), clear_masked(self._pack(digits, valid), mask)
 
     def detokenize(self, tokens: Any, mask: Any = None) -> tf.Tensor:
         """Returns the `quantized` that came with `tokens` at inference."""
         digits, valid = self._unpack(tokens)
         by_stage = tf.split(tf.where(valid, tf.cast(digits, tf.float64), np.nan), self.stages, -2)
-        total = sum(self.code.codewords(d) / float(self.modulus**s) for s, d in enumerate(by_stage))
+        total = sum(
+            self.code.codewords(d) / gain
+            for d, gain in zip(by_stage, self._stage_gains, strict=True)
+        )
         return self._output(total, mask)
 
     def add(self, first: Any, second: Any) -> tf.Tensor:
         """Adds tokens as the lattice points that they stand for, modulo the nesting."""
         (left, left_valid), (right, right_valid) = self._unpack(first), self._unpack(second)
-        return self._pack((left + right) % self.modulus, left_valid & right_valid)
+        return self._pack(self._quotient.reduce(left + right), left_valid & right_valid)
 
     def negate(self, tokens: Any) -> tf.Tensor:
         """Returns the tokens that add to `tokens` to give token 0."""
         digits, valid = self._unpack(tokens)
-        return self._pack(-digits % self.modulus, valid)
+        return self._pack(self._quotient.reduce(-digits), valid)
 
     def subtract(self, first: Any, second: Any) -> tf.Tensor:
         """Returns `add(first, negate(second))`."""
@@ -189,25 +203,19 @@ class LatticeTokenizer(FullPrecisionLayer):
 
     def _output(self, unit: tf.Tensor, mask: Any) -> tf.Tensor:
         x = tf.cast(
-            reshape_last(unit * self.scale, 2, [math.prod(unit.shape[-2:])]), self.compute_dtype
+            reshape_last(unit * self._steps, 2, [math.prod(unit.shape[-2:])]), self.compute_dtype
         )
         x = clear_masked(self.project_out(x) if self.blocks else x, mask)
         return (
             tf.experimental.numpy.moveaxis(x, -1, 1) if self.data_format == "channels_first" else x
         )
 
-    def _place_values(self) -> np.ndarray:
-        return self.modulus ** np.arange(self.lattice.dim, dtype=np.int64)
-
-    def _number(self, digits: tf.Tensor) -> tf.Tensor:
-        return tf.reduce_sum(digits * self._place_values(), -1)
-
     def _pack(self, digits: tf.Tensor, valid: tf.Tensor) -> tf.Tensor:
         """Maps `(..., tokens, dim)` digits to tokens. Invalid ones, under XLA, become -1."""
         if self.digits:
             tokens = reshape_last(tf.where(valid, digits, -1), 2, [math.prod(digits.shape[-2:])])
         else:
-            tokens = tf.where(valid[..., 0], self._number(digits), -1)
+            tokens = tf.where(valid[..., 0], self._quotient.number(digits), -1)
         return tf.cast(tokens, self.token_dtype)
 
     def _unpack(self, tokens: Any) -> tuple[tf.Tensor, tf.Tensor]:
@@ -223,11 +231,12 @@ class LatticeTokenizer(FullPrecisionLayer):
             expected = width * self._blocks if self.built else f"a multiple of {width}"
             raise checks.invalid("tokens.shape", f"(..., {expected})", tuple(tokens.shape))
         tokens = tf.cast(tokens, tf.int64)
-        largest = (self.modulus if self.digits else self.vocabulary_size) - 1
-        valid = (tokens >= 0) & (tokens <= largest)
-        checks.require(valid, tokens, "tokens", f"from 0 to {largest}")
+        largest = self._quotient.radices - 1 if self.digits else [self.vocabulary_size - 1]
+        valid = (tokens >= 0) & (tokens <= np.resize(largest, size))
+        bound = largest[0] if len(set(largest)) == 1 else f"{np.array(largest)}, in turn"
+        checks.require(valid, tokens, "tokens", f"from 0 to {bound}")
         if not self.digits:
-            return tokens[..., None] // self._place_values() % self.modulus, valid[..., None]
+            return self._quotient.digits(tokens), valid[..., None]
         digits, valid = (reshape_last(t, 1, [size // dim, dim]) for t in (tokens, valid))
         return digits, tf.reduce_all(valid, -1, keepdims=True)
 
@@ -261,13 +270,19 @@ class LatticeTokenizer(FullPrecisionLayer):
         return {**super().get_config(), "lattice": self.lattice.name, **config}
 
 
-def _bounded(x: tf.Tensor, codewords: tf.Tensor, overloaded: tf.Tensor) -> tf.Tensor:
-    """Returns what the gradient flows through: `x`, or if overloaded, `x` scaled to its codeword.
+@tf.custom_gradient
+def _bounded(x: tf.Tensor, codewords: tf.Tensor, overloaded: tf.Tensor) -> tuple[tf.Tensor, Any]:
+    """Returns `x`, with a gradient that can draw an overloaded input in but not push it out.
 
-    Moving an overloaded input outward changes nothing, and the gradient should say so.
+    Moving outward changes nothing. But steps along the boundary drift outward too, so without
+    the inward part every input would end up there, and the inner codewords go unused.
     """
-    squares = [
-        tf.reduce_sum(tf.square(v), -1, keepdims=True) + 1e-12
-        for v in (tf.stop_gradient(codewords), x)
-    ]
-    return x * tf.where(overloaded, tf.sqrt(tf.minimum(squares[0] / squares[1], 1)), 1.0)
+
+    def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, None, None]:
+        length, reach = (tf.norm(v, axis=-1, keepdims=True) + 1e-12 for v in (x, codewords))
+        direction = x / length
+        outward = tf.minimum(tf.reduce_sum(upstream * direction, -1, keepdims=True), 0)
+        damped = tf.minimum(reach / length, 1) * (upstream - outward * direction)
+        return tf.where(overloaded, damped, upstream), None, None
+
+    return tf.identity(x), gradient

@@ -11,6 +11,13 @@ from tests.helpers import built, perturb, stripes
 
 X = stripes(6, side=4)
 LATTICES = ["Z2", "A2", "D4", "E8", "BW16", "Leech", "D5*", "A3*"]
+UNEVEN = {
+    "Z3": (8, 6, 5),
+    "A2": (7, 11),
+    "D4": (8, 4, 4, 2),
+    "D3*": (3, 7, 5),
+    "E8": (8, 8, 4, 4, 4, 4, 2, 2),
+}
 
 
 def layers_model():
@@ -19,6 +26,19 @@ def layers_model():
     latents, scale = kl.DitheredLattice("A2", 0.5, True, True, seed=3, name="quantizer")(quantized)
     rate = kl.LatticePrior("A2", "factorized", name="prior")(latents, scale=scale)
     return perturb(keras.Model(inputs, [kl.LatticeQuantizer("D4")(latents), tokens, rate]))
+
+
+def write_uneven_tokens(folder):
+    inputs = keras.Input((4, 4))
+    layer = kl.LatticeTokenizer("E8", UNEVEN["E8"], blocks=1, stages=2)
+    model = perturb(keras.Model(inputs, layer(inputs)))
+    model.save(folder / "uneven.keras")
+    answers = dict(zip(("quantized", "tokens"), map(np.asarray, model(X)), strict=True))
+    for name, moduli in UNEVEN.items():
+        layer = kl.LatticeTokenizer(name, moduli)
+        answers[f"{name} tokens"] = tokens = np.arange(8)[:, None] * 12_345 % layer.vocabulary_size
+        answers[f"{name} codewords"] = layer.detokenize(tokens).numpy()
+    np.savez_compressed(folder / "uneven.npz", **answers)
 
 
 def main():
@@ -60,6 +80,7 @@ def main():
             kl.LatticeTokenizer(name, digits=True).detokenize(digits).numpy()
         )
     np.savez_compressed(folder / "answers.npz", **answers)
+    write_uneven_tokens(folder)
 
 
 if __name__ == "__main__":

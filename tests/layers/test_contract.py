@@ -17,6 +17,7 @@ LAYERS = {
     "laplace": lambda: kl.LatticePrior("Z", "laplace"),
     "theta": lambda: kl.LatticePrior("A2", "theta", max_norm=20),
     "tokenizer": lambda: kl.LatticeTokenizer("E8", 4, track_usage=True),
+    "uneven tokenizer": lambda: kl.LatticeTokenizer("E8", (8, 8, 4, 4, 4, 4, 2, 2)),
     "projecting tokenizer": lambda: kl.LatticeTokenizer(
         "D4", 3, blocks=1, stages=2, relaxation="dither"
     ),

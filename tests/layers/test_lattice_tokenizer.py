@@ -4,15 +4,21 @@ import pytest
 import tensorflow as tf
 
 import keras_lattice as kl
+from keras_lattice.lattices.quotient import Quotient
 
+UNEVEN = (8, 8, 4, 4, 4, 4, 2, 2)
 VOCABULARIES = pytest.mark.parametrize(
     ("name", "modulus"),
-    [("Z", 2), ("Z2", 5), ("A2", 3), ("D4", 4), ("A3*", 2), ("E8", 2), ("E8", 4)],
+    [
+        *[("Z", 2), ("Z2", 5), ("A2", 3), ("D4", 4), ("A3*", 2), ("E8", 2), ("E8", 4)],
+        *[("Z3", (8, 6, 5)), ("A2", (9, 3)), ("D4", (8, 4, 4, 2)), ("D3*", (3, 7, 5))],
+        *[("E8", UNEVEN), ("E8", (17, 5, 3, 3, 3, 3, 3, 3)), ("D4", (200, 2, 2, 2))],
+    ],
 )
 
 
 def codebook(layer):
-    return layer.detokenize(np.arange(layer.vocabulary_size)[:, None]).numpy()
+    return layer.detokenize(np.arange(layer.vocabulary_size)[:, None]).numpy().astype(float)
 
 
 @VOCABULARIES
@@ -20,7 +26,8 @@ def test_every_token_is_its_own_codewords_token(name, modulus):
     layer = kl.LatticeTokenizer(name, modulus)
     codewords = codebook(layer)
     quantized, tokens = layer(codewords)
-    np.testing.assert_array_equal(tokens[:, 0], np.arange(modulus**layer.lattice.dim))
+    size = np.broadcast_to(modulus, layer.lattice.dim).prod()
+    np.testing.assert_array_equal(tokens[:, 0], np.arange(size))
     np.testing.assert_array_equal(quantized, codewords)
     assert np.abs(codewords.mean(0)).max() < 0.08
     assert 0.7 < codewords.var() < 1.05
@@ -31,7 +38,7 @@ def test_every_token_is_its_own_codewords_token(name, modulus):
 def test_any_input_goes_to_a_near_codeword(name, modulus, spread, rng):
     layer = kl.LatticeTokenizer(name, modulus)
     x = spread * rng.normal(size=(100, layer.lattice.dim))
-    quantized, codewords = layer(x)[0].numpy(), codebook(layer).astype(float)
+    quantized, codewords = layer(x)[0].numpy(), codebook(layer)
     squares = np.square(x).sum(1)[:, None] - 2 * x @ codewords.T + np.square(codewords).sum(1)
     excess = np.linalg.norm(x - quantized, axis=1) - np.sqrt(squares.min(1))
     radius = np.linalg.norm(codewords, axis=1).max()
@@ -53,6 +60,8 @@ def test_inside_the_region_it_is_the_lattice_quantizer(rng):
         {"stages": 3, "modulus": 2},
         {"blocks": 2, "data_format": "channels_first"},
         {"modulus": 200},
+        {"modulus": UNEVEN, "stages": 2},
+        {"modulus": (65536, 2, 65536, 2, 2, 2, 2, 65534), "digits": True},
         {"modulus": 1000, "digits": True},
         {"lattice": "Leech", "modulus": 4},
     ],
@@ -62,12 +71,39 @@ def test_detokenize_is_exact_even_on_ties(options, rng):
     ties = layer.scale * (rng.integers(-4, 5, (2, 24, 24)) / 2 - np.resize(layer.code.centre, 24))
     quantized, tokens = layer(np.concatenate([ties, 2 * rng.normal(size=ties.shape)]))
     np.testing.assert_array_equal(layer.detokenize(tokens.numpy()), quantized)
-    assert (
-        0
-        <= np.min(tokens)
-        <= np.max(tokens)
-        < (layer.modulus if layer.digits else layer.vocabulary_size)
-    )
+    limit = np.resize(layer.modulus, 24) if layer.digits else layer.vocabulary_size
+    assert np.all((tokens.numpy() >= 0) & (tokens.numpy() < limit))
+
+
+def test_uneven_moduli_on_the_integers_are_a_grid_of_those_levels():
+    codewords = codebook(kl.LatticeTokenizer("Z3", (8, 6, 5)))
+    for channel, levels in zip(codewords.T, (8, 6, 5), strict=True):
+        cell_centres = (np.arange(levels) + 0.5) / levels - 0.5
+        np.testing.assert_allclose(np.unique(channel), 12**0.5 * cell_centres, atol=1e-6)
+
+
+def test_equal_moduli_are_the_one_modulus(rng):
+    x = 2 * rng.normal(size=(50, 16))
+    several, one = (kl.LatticeTokenizer("BW16", m)(x) for m in (np.full(16, 3), 3))
+    np.testing.assert_array_equal(several[0], one[0])
+    np.testing.assert_array_equal(several[1], one[1])
+
+
+@pytest.mark.parametrize("name", ["A2", "D3", "D5", "D3*", "D4*", "E8"])
+def test_moduli_are_taken_just_when_the_stretched_lattice_nests(name, rng):
+    lattice, outcomes = kl.get_lattice(name), set()
+    for _ in range(24):
+        moduli = 2 * rng.integers(1, 4, lattice.dim) + rng.integers(2)
+        moduli[rng.integers(lattice.dim)] += rng.random() < 0.3
+        stretched = lattice.basis * moduli
+        nests = np.allclose(lattice.quantize(stretched), stretched)
+        outcomes.add(nests)
+        if nests:
+            assert Quotient(lattice, moduli).size == moduli.prod()
+        else:
+            with pytest.raises(ValueError, match="all even or all odd"):
+                Quotient(lattice, moduli)
+    assert outcomes == {True, False}
 
 
 def test_channels_first_is_channels_last_transposed(rng):
@@ -78,10 +114,13 @@ def test_channels_first_is_channels_last_transposed(rng):
     np.testing.assert_array_equal(first[1], last[1])
 
 
-def test_each_stage_refines_the_last(rng):
+@pytest.mark.parametrize("modulus", [4, UNEVEN])
+def test_each_stage_refines_the_last(modulus, rng):
     x = 0.5 * rng.normal(size=(500, 8))
-    errors = [np.square(kl.LatticeTokenizer(stages=s)(x)[0] - x).mean() for s in (1, 2, 3)]
-    assert errors[0] > 8 * errors[1] > 30 * errors[2]
+    layers = [kl.LatticeTokenizer("E8", modulus, stages=stages) for stages in (1, 2, 3)]
+    errors = np.array([np.square(layer(x)[0] - x).mean(0) for layer in layers])
+    # A channel's error would fall by its modulus squared, if no remainder were overloaded.
+    assert np.all(errors[:-1] / errors[1:] / np.square(modulus) > [[0.5], [0.15]])
 
 
 def test_dither_reaches_the_output_but_not_the_tokens(rng):
@@ -94,32 +133,59 @@ def test_dither_reaches_the_output_but_not_the_tokens(rng):
     assert np.abs(layer(1e3 * x, training=True)[0]).max() < 6
 
 
-def test_gradient_is_the_identity_inside_and_never_outward_beyond(rng):
-    x = tf.Variable((rng.normal(size=(2, 8)) * [[0.1], [10]]).astype(np.float32))
+@pytest.mark.parametrize("modulus", [4, UNEVEN])
+def test_gradient_is_the_identity_inside_and_never_outward_beyond(modulus, rng):
+    layer, ray, aside = kl.LatticeTokenizer("E8", modulus), np.eye(8)[1], np.eye(8)[7]
+    x = tf.Variable([0.1 * rng.normal(size=8), 10 * ray, 10 * ray], dtype=tf.float32)
+    # Descent follows the negative: the second row asks to go out, and the third to come in.
+    upstream = tf.constant([ray + aside, aside - ray, aside + ray], tf.float32)
     with tf.GradientTape() as tape:
-        quantized, _ = kl.LatticeTokenizer()(x)
-    inside, beyond = tape.gradient(quantized, x).numpy()
-    np.testing.assert_allclose(inside, 1)
-    assert beyond.any()
-    assert beyond @ x[1].numpy() == pytest.approx(0, abs=1e-4)
+        quantized, _ = layer(x)
+    inside, outward, inward = tape.gradient(quantized, x, upstream).numpy()
+    damping = np.linalg.norm(quantized[1]) / 10
+    np.testing.assert_allclose(inside, ray + aside, atol=1e-6)
+    np.testing.assert_allclose(outward, damping * aside, atol=1e-6)
+    np.testing.assert_allclose(inward, damping * (aside + ray), atol=1e-6)
+
+
+def test_training_brings_overloaded_inputs_back_to_inner_codewords(rng):
+    layer = kl.LatticeTokenizer()
+    x, targets = tf.Variable(4 * rng.normal(size=(50, 8))), 0.3 * rng.normal(size=(50, 8))
+
+    @tf.function
+    def descend():
+        with tf.GradientTape() as tape:
+            errors = tf.square(layer(x)[0] - targets)
+        x.assign_sub(0.1 * tape.gradient(errors, x))
+        return tf.reduce_mean(errors)
+
+    errors = [descend() for _ in range(100)]
+    assert errors[0] > 1
+    assert errors[-1] < 0.25
 
 
 @pytest.mark.parametrize(
-    "options", [{"modulus": 3}, {"lattice": "Leech", "modulus": 9, "digits": True}]
+    "options",
+    [
+        {"modulus": 3},
+        {"modulus": UNEVEN},
+        {"lattice": "A2", "modulus": (3, 9), "digits": True},
+        {"lattice": "Leech", "modulus": 9, "digits": True},
+    ],
 )
 def test_tokens_form_the_quotient_group(options, rng):
-    layer = kl.LatticeTokenizer(scale=1.0, **options)
-    a, b, c = (layer(3 * rng.normal(size=(50, layer.lattice.dim)))[1] for _ in range(3))
+    layer = kl.LatticeTokenizer(**options)
+    a, b, c = (layer(rng.normal(size=(50, layer.lattice.dim)))[1] for _ in range(3))
     add, zero = layer.add, np.zeros_like(a)
     np.testing.assert_array_equal(add(add(a, b), c), add(a, add(b, c)))
     np.testing.assert_array_equal(add(a, b), add(b, a))
     np.testing.assert_array_equal(add(a, zero), a)
     np.testing.assert_array_equal(add(a, layer.negate(a)), zero)
     np.testing.assert_array_equal(layer.subtract(add(a, b), b), a)
-    points = [layer.detokenize(t).numpy() + layer.code.centre for t in (a, b, add(a, b))]
-    assert not (
-        layer.lattice.coordinates(points[0] + points[1] - points[2]).numpy() % layer.modulus
-    ).any()
+    first, second, total, origin = (layer.detokenize(t).numpy() for t in (a, b, add(a, b), zero))
+    wrap = (first + second - total - origin) / (layer.scale * np.max(layer.modulus))
+    assert np.abs(wrap).max() > 0.4
+    np.testing.assert_allclose(layer.lattice.quantize(wrap), wrap, atol=1e-5)
 
 
 def test_usage_and_perplexity_are_metrics_that_skip_masked_positions():
@@ -139,6 +205,13 @@ def test_bad_input_is_refused():
         (lambda: kl.LatticeTokenizer("Leech", 8), "`digits` must be True"),
         (lambda: kl.LatticeTokenizer("Leech", 4, track_usage=True), "too many"),
         (lambda: kl.LatticeTokenizer("E8", 1), "`modulus`"),
+        (lambda: kl.LatticeTokenizer("E8", "4"), "an integer from 2.*'4'"),
+        (lambda: kl.LatticeTokenizer("Z2", (4, 1)), "an integer from 2"),
+        (lambda: kl.LatticeTokenizer("Z2", (4, 2.5)), "an integer from 2"),
+        (lambda: kl.LatticeTokenizer("E8", (8, 6, 5)), "each of E8's 8 axes"),
+        (lambda: kl.LatticeTokenizer("E8", (8, 4, 4, 4, 4, 4, 4, 2)), "divisible by 4"),
+        (lambda: kl.LatticeTokenizer("BW16", (4, 2) * 8), "one integer for BW16"),
+        (lambda: kl.LatticeTokenizer("Z2", (4, 2), digits=True).detokenize([[2, 2]]), r"\[3 1\]"),
         (lambda: layer(np.full((1, 8), np.nan)), "finite"),
         (lambda: layer.detokenize([[256]]), "from 0 to 255"),
         (lambda: layer.detokenize([[-1]]), "from 0 to 255"),
