@@ -6,11 +6,16 @@ from pathlib import Path
 
 import keras
 
+from keras_lattice import checks
 from keras_lattice.experiments import data
 
 
 def parse(
-    default_data: str, epochs: int, likelihood: str, seeds: int | None = None
+    default_data: str,
+    epochs: int,
+    likelihood: str,
+    seeds: int | None = None,
+    bits: list[int] | None = None,
 ) -> tuple[argparse.Namespace, data.Splits]:
     """Returns the command line's options, and the data that it names."""
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
@@ -20,9 +25,13 @@ def parse(
     add("--out", type=Path, default=Path("runs", Path(sys.argv[0]).stem), help="(%(default)s)")
     if seeds:
         add("--seeds", type=int, default=seeds, help="(%(default)s)")
+    if bits:
+        add("--bits", type=int, nargs="+", choices=bits, default=bits, help="a token (all)")
     args = parser.parse_args()
     keras.utils.set_random_seed(0)
     try:
+        checks.integer("--epochs", args.epochs)
+        checks.integer("--seeds", getattr(args, "seeds", 1))
         return args, data.load(args.data, likelihood)
     except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")

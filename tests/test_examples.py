@@ -1,3 +1,4 @@
+import importlib
 import json
 import runpy
 import sys
@@ -6,6 +7,7 @@ import keras
 import numpy as np
 import pytest
 
+import keras_lattice as kl
 from keras_lattice.experiments import training
 from tests.helpers import ROOT, stripes
 
@@ -55,17 +57,42 @@ def test_a_missing_file_is_no_reason_to_fall_back(run):
 
 
 @pytest.mark.parametrize(
-    ("script", "arguments", "picture", "table_rows"),
+    ("script", "picture", "table_rows"),
     [
-        ("code_algebra.py", [], "algebra.png", 0),
-        ("from_gaussian.py", [], "conversion.png", 7),
-        ("fashion_tokens.py", ["--seeds", "1"], "tokens.png", 8),
-        ("fashion_lossy.py", [], "rate_distortion.png", 5),
+        ("code_algebra.py", "algebra.png", 0),
+        ("from_gaussian.py", "conversion.png", 7),
+        ("fashion_lossy.py", "rate_distortion.png", 5),
     ],
 )
-def test_experiments_print_their_table_and_draw(
-    run, tmp_path, script, arguments, picture, table_rows
-):
-    output = run(script, "--data", "data.npz", *arguments)
+def test_experiments_print_their_table_and_draw(run, tmp_path, script, picture, table_rows):
+    output = run(script, "--data", "data.npz")
     assert sum(line.startswith("|") for line in output.splitlines()) == table_rows
     assert (tmp_path / "out" / picture).read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.fixture
+def tokens(run):
+    return importlib.import_module("fashion_tokens")
+
+
+def test_each_bottleneck_of_the_token_comparison_has_about_its_tables_bits(tokens):
+    for bits, rows in tokens.ROWS.items():
+        for kind, settings in rows:
+            for setting in settings if kind != "VQ" else []:
+                lattice = f"Z{len(setting)}" if kind == "FSQ" else kind
+                size = kl.LatticeTokenizer(lattice, setting).vocabulary_size
+                assert bits - 0.1 < np.log2(size) < bits + 0.05
+
+
+def test_the_token_comparison_keeps_what_validation_prefers(tokens, monkeypatch, capsys, tmp_path):
+    rows = [("E8", [4]), ("FSQ", [(2, 2), (8, 8, 8, 5, 5, 5)]), ("VQ", [(8, 0.25)])]
+    monkeypatch.setattr(tokens, "ROWS", {16: rows})
+    monkeypatch.setattr(tokens, "LEARNING_RATES", (0.01,))
+    monkeypatch.setattr(sys, "argv", ["tokens", "--data", "data.npz", "--seeds", "1"])
+    tokens.main()
+    lines = capsys.readouterr().out.splitlines()
+    tried = {line.split(" at ")[0]: float(line.split()[-1]) for line in lines if line[:3] == "FSQ"}
+    names = [line.split(" | ")[0] for line in lines if line.startswith("|")]
+    assert len(set(tried.values())) == 2
+    assert names[2:] == ["| E8 4", f"| {min(tried, key=tried.get)}", "| VQ (8, 0.25)"]
+    assert (tmp_path / "runs/tokens/tokens_16.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,115 @@
+"""The autoencoder of `fashion_tokens.py`, and its three bottlenecks."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+from keras import layers
+
+import keras_lattice as kl
+from keras_lattice.experiments import training
+
+WIDTH = 48
+BATCH_SIZE = 64
+STDDEV = 0.1
+
+
+class Trained(NamedTuple):
+    model: keras.Model
+    tokenize: Callable[[np.ndarray], np.ndarray]
+    vocabulary_size: int
+
+    def reconstruct(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(self.model.predict(x, batch_size=1000, verbose=0))
+
+
+class FSQ(layers.Layer):
+    """Finite scalar quantisation (Mentzer et al., 2023): squash each channel, then round it.
+
+    The outermost levels get whole cells, not the paper's half ones, which does better here.
+    """
+
+    def __init__(self, levels: tuple[int, ...]) -> None:
+        super().__init__()
+        self.levels = np.array(levels, np.float32)
+        self.vocabulary_size = math.prod(levels)
+
+    def call(self, inputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        half = (self.levels - 1) / 2
+        bounded = half + (half + 0.499) * tf.tanh(inputs)
+        digits = tf.round(bounded)
+        tokens = tf.reduce_sum(digits * np.cumprod([1, *self.levels[:-1]]), -1, keepdims=True)
+        return (bounded + tf.stop_gradient(digits - bounded)) / half - 1, tf.cast(tokens, tf.int32)
+
+
+def residual_blocks(x: Any) -> Any:
+    for _ in range(2):
+        hidden = layers.Dense(2 * WIDTH, "silu")(layers.RMSNormalization()(x))
+        x += layers.Dense(WIDTH, kernel_initializer="zeros")(hidden)
+    return x
+
+
+def networks(shape: tuple[int, ...], channels: int) -> tuple[keras.Model, keras.Model]:
+    """Returns an encoder and a decoder with one latent position for each 4x4 pixels."""
+    images = keras.Input(shape)
+    hidden = residual_blocks(layers.Conv2D(WIDTH, 8, 4, "same")(layers.Rescaling(2, -0.6)(images)))
+    encoder = keras.Model(images, layers.Dense(channels)(layers.RMSNormalization()(hidden)))
+
+    latents = keras.Input(encoder.output_shape[1:])
+    hidden = residual_blocks(layers.Conv2D(WIDTH, 3, padding="same")(latents))
+    patches = layers.Dense(16, kernel_initializer="zeros")(hidden)
+    pixels = kl.layers.PixelShuffle()(kl.layers.PixelShuffle()(patches))
+    return encoder, keras.Model(latents, pixels)
+
+
+def train(
+    kind: str, setting: Any, bits: int, x: np.ndarray, epochs: int, learning_rate: float, seed: int
+) -> Trained:
+    """Trains the autoencoder around `"FSQ"`, `"VQ"` or a lattice's tokenizer."""
+    keras.utils.set_random_seed(seed)
+    batches = training.batches(x, BATCH_SIZE, shuffle=True)
+    steps = epochs * len(batches)
+    schedule = keras.optimizers.schedules.CosineDecay(
+        0.0, steps - steps // 20, warmup_target=learning_rate, warmup_steps=steps // 20
+    )
+    optimizer = keras.optimizers.Adam(schedule, beta_2=0.95)
+    if kind == "VQ":
+        trained = with_codebooks(x.shape[1:], bits, *setting)
+        trained.model.compile(optimizer)
+    else:
+        trained = with_fixed_codes(x.shape[1:], kind, setting)
+        # The weight makes this the loss of the VQ model's Gaussian likelihood.
+        trained.model.compile(optimizer, "mse", loss_weights=x[0].size / (2 * STDDEV**2))
+    pairs = batches.map(lambda batch: (batch, batch))
+    trained.model.fit(pairs, epochs=epochs, shuffle=False, verbose=0)
+    return trained
+
+
+def with_fixed_codes(shape: tuple[int, ...], kind: str, setting: Any) -> Trained:
+    bottleneck = FSQ(setting) if kind == "FSQ" else kl.LatticeTokenizer(kind, setting)
+    encoder, decoder = networks(shape, len(setting) if kind == "FSQ" else kl.get_lattice(kind).dim)
+    images = keras.Input(shape)
+    quantized, tokens = bottleneck(encoder(images))
+    tokenizer = keras.Model(images, tokens)
+    return Trained(
+        keras.Model(images, decoder(quantized)),
+        lambda x: tokenizer.predict(x, batch_size=1000, verbose=0),
+        bottleneck.vocabulary_size,
+    )
+
+
+def with_codebooks(shape: tuple[int, ...], bits: int, channels: int, commitment: float) -> Trained:
+    # One codebook of 65,536 is too slow to search, so 16 bits are two books of 256.
+    encoder, decoder = networks(shape, channels)
+    model = kl.VQVAE(
+        encoder=encoder,
+        decoder=decoder,
+        codes=bits // 8,
+        codebook_size=256,
+        commitment=commitment,
+        likelihood=kl.likelihoods.Gaussian(STDDEV),
+    )
+    return Trained(model, lambda x: model.encode(x) @ 256 ** np.arange(bits // 8), 2**bits)
