@@ -114,13 +114,13 @@ def test_channels_first_is_channels_last_transposed(rng):
     np.testing.assert_array_equal(first[1], last[1])
 
 
-@pytest.mark.parametrize("modulus", [4, UNEVEN])
-def test_each_stage_refines_the_last(modulus, rng):
+@pytest.mark.parametrize(("modulus", "third_share"), [(4, 0.4), (UNEVEN, 0.15)])
+def test_each_stage_refines_the_last(modulus, third_share, rng):
     x = 0.5 * rng.normal(size=(500, 8))
     layers = [kl.LatticeTokenizer("E8", modulus, stages=stages) for stages in (1, 2, 3)]
     errors = np.array([np.square(layer(x)[0] - x).mean(0) for layer in layers])
     # A channel's error would fall by its modulus squared, if no remainder were overloaded.
-    assert np.all(errors[:-1] / errors[1:] / np.square(modulus) > [[0.5], [0.15]])
+    assert np.all(errors[:-1] / errors[1:] / np.square(modulus) > [[0.5], [third_share]])
 
 
 def test_dither_reaches_the_output_but_not_the_tokens(rng):
