@@ -9,7 +9,7 @@ from common import parse
 import keras_lattice as kl
 from keras_lattice.experiments import data, plots, training
 
-BETAS = (2.0, 0.8, 0.3)
+BETAS = (12, 3, 0.5)
 
 
 def measure(lattice: str, beta: float, splits: data.Splits, epochs: int) -> tuple[float, float]:
@@ -17,7 +17,8 @@ def measure(lattice: str, beta: float, splits: data.Splits, epochs: int) -> tupl
     keras.utils.set_random_seed(0)
     model = kl.LatticeVAE(
         lattice,
-        48,
+        96,
+        width=400,
         likelihood=kl.likelihoods.Gaussian(0.1),
         beta=beta,
         prior_options={"hidden_units": 192},
