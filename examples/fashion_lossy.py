@@ -1,6 +1,7 @@
 """Rate against distortion, from real file sizes, for Z, E8 and Leech with the same networks."""
 
 import math
+from pathlib import Path
 
 import keras
 import numpy as np
@@ -43,6 +44,18 @@ def saving(curve: np.ndarray, reference: np.ndarray) -> float:
     return float(1 - np.exp(np.mean(ours - theirs))) if low < high else math.nan
 
 
+def draw(curves: dict[str, np.ndarray], path: Path) -> None:
+    with plots.figure(path, 5.5, 3.8) as figure:
+        axes = figure.subplots()
+        for lattice, curve in curves.items():
+            axes.plot(*curve.T, "o-", label=lattice)
+        # On a log axis the lines are those that `saving` interpolates along.
+        axes.set_xscale("log", base=2)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.set(xlabel="bits an image, in the file", ylabel="PSNR, dB")
+        axes.legend()
+
+
 def main() -> None:
     args, splits = parse("fashion_mnist", epochs=10, likelihood="gaussian")
     curves = {}
@@ -54,12 +67,7 @@ def main() -> None:
         )
         points = (f"{bits:.1f}, {psnr:.2f} |" for bits, psnr in curve)
         print(f"| {lattice} |", *points, f"{saving(curve, curves['Z']):.1%} |", flush=True)
-    with plots.figure(args.out / "rate_distortion.png", 5.5, 3.8) as figure:
-        axes = figure.subplots()
-        for lattice, curve in curves.items():
-            axes.plot(*curve.T, "o-", label=lattice)
-        axes.set(xlabel="bits an image, in the file", ylabel="PSNR, dB")
-        axes.legend()
+    draw(curves, args.out / "rate_distortion.png")
 
 
 if __name__ == "__main__":

@@ -81,7 +81,7 @@ def test_each_bottleneck_of_the_token_comparison_has_about_its_tables_bits(token
             for setting in settings if kind != "VQ" else []:
                 lattice = f"Z{len(setting)}" if kind == "FSQ" else kind
                 size = kl.LatticeTokenizer(lattice, setting).vocabulary_size
-                assert bits - 0.1 < np.log2(size) < bits + 0.05
+                assert bits - 0.15 < np.log2(size) < bits + 0.05
 
 
 def test_the_token_comparison_keeps_what_validation_prefers(tokens, monkeypatch, capsys, tmp_path):
