@@ -42,22 +42,20 @@ def lattice(
     return chosen.dim, tf.constant, lambda x: memoryview(quantize(x))
 
 
-def prepare(
-    name: str, xla: bool, threads: int, batches: tuple[int, ...]
-) -> list[Callable[[], Any]]:
+def prepare(name: str, xla: bool, threads: int) -> list[Callable[[], Any]]:
     """Returns a function for each batch size that quantises such a batch."""
     dim, convert, quantize = fsq(threads) if name == "FSQ" else lattice(name, xla, threads)
     rng = np.random.default_rng(0)
     return [
         functools.partial(quantize, convert(3 * rng.standard_normal((n, dim), np.float32)))
-        for n in batches
+        for n in BATCHES
     ]
 
 
 def nanoseconds(name: str, xla: bool, threads: int) -> list[float]:
     """Returns the median time a vector, for each batch."""
     results = []
-    for batch, run in zip(BATCHES, prepare(name, xla, threads, BATCHES), strict=True):
+    for batch, run in zip(BATCHES, prepare(name, xla, threads), strict=True):
         run()
         times: list[float] = []
         while len(times) < 3 or sum(times) < 1:
@@ -71,7 +69,7 @@ def megabytes(name: str, xla: bool, threads: int) -> list[float]:
     # oneDNN's allocator keeps what the first call freed, which would hide the peak.
     os.environ["TF_ENABLE_ONEDNN_OPTS"] = "0"
     results = []
-    for run in prepare(name, xla, threads, BATCHES):
+    for run in prepare(name, xla, threads):
         run()
         with extra_memory() as memory:
             run()

@@ -8,7 +8,7 @@ import numpy as np
 from common import parse
 from token_models import Trained, train
 
-from keras_lattice.experiments import data, plots
+from keras_lattice.experiments import data, plots, report
 
 # Each row's kind of bottleneck, and the settings that it may choose from: moduli for a lattice,
 # levels for FSQ (its paper's first), and channels and commitment weight for VQ.
@@ -65,20 +65,24 @@ def tune_and_repeat(
 
 
 def compare(bits: int, splits: data.Splits, epochs: int, seeds: int, out: Path) -> None:
-    table = [f"| {bits} bits | learning rate | test MSE x 1000 (each seed) | tokens used | usage |"]
-    table.append("|" + " --- |" * 5)
+    header = [
+        f"{bits} bits",
+        "learning rate",
+        "test MSE x 1000 (each seed)",
+        "tokens used",
+        "usage",
+    ]
+    rows = []
     pictures = {"original": splits.test[:12]}
     for kind, settings in ROWS[bits]:
         setting, rate, runs = tune_and_repeat(kind, settings, bits, splits, epochs, seeds)
         errors = [error(run, splits.test) for run in runs]
         each = ", ".join(f"{value:.2f}" for value in errors)
         used = np.mean([len(np.unique(run.tokenize(splits.test))) for run in runs])
-        table.append(
-            f"| {kind} {setting} | {rate} | {np.mean(errors):.2f} ({each}) "
-            f"| {used:,.0f} | {used / runs[0].vocabulary_size:.0%} |"
-        )
-        pictures[f"{kind} {setting}"] = runs[0].reconstruct(splits.test[:12])
-    print("", *table, "", sep="\n")
+        name, usage = f"{kind} {setting}", f"{used / runs[0].vocabulary_size:.0%}"
+        rows.append([name, str(rate), f"{np.mean(errors):.2f} ({each})", f"{used:,.0f}", usage])
+        pictures[name] = runs[0].reconstruct(splits.test[:12])
+    print(f"\n{report.markdown(header, rows)}\n")
     plots.image_rows(pictures, out / f"tokens_{bits}.png")
 
 
