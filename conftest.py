@@ -1,5 +1,6 @@
 """Set-up for the tests and the docstrings' examples alike."""
 
+import gc
 import os
 
 # Tests run side by side, and their tensors are too small to gain from threads.
@@ -11,7 +12,6 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from keras.src.trainers.data_adapters.array_data_adapter import ArrayDataAdapter
 
 import keras_lattice as kl
 
@@ -19,16 +19,23 @@ tf.config.set_logical_device_configuration(
     tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
 )
 
+# Tracing makes millions of objects, and the collector would keep walking through all of them.
+gc.freeze()
+gc.set_threshold(100_000, 20, 20)
+
 
 @pytest.fixture(autouse=True, scope="session")
 def _no_autotuning():
     # A pass over an array ends only when tf.data's autotuner next wakes, which doubles each fit.
-    original, options = ArrayDataAdapter.get_tf_dataset, tf.data.Options()
-    options.autotune.enabled = False
+    create = tf.data.Options
+
+    def options():
+        result = create()
+        result.autotune.enabled = False
+        return result
+
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            ArrayDataAdapter, "get_tf_dataset", lambda self: original(self).with_options(options)
-        )
+        patch.setattr(tf.data, "Options", options)
         yield
 
 

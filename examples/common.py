@@ -6,8 +6,7 @@ from pathlib import Path
 
 import keras
 
-from keras_lattice import checks
-from keras_lattice.experiments import data
+from keras_lattice import checks, data
 
 
 def parse(

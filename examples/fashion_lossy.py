@@ -8,7 +8,8 @@ import numpy as np
 from common import parse
 
 import keras_lattice as kl
-from keras_lattice.experiments import data, plots, training
+from keras_lattice import data
+from keras_lattice.experiments import plots, training
 
 BETAS = (12, 3, 0.5)
 

@@ -8,7 +8,8 @@ import numpy as np
 from common import parse
 from token_models import Trained, train
 
-from keras_lattice.experiments import data, plots, report
+from keras_lattice import data
+from keras_lattice.experiments import plots, report
 
 # Each row's kind of bottleneck, and the settings that it may choose from: moduli for a lattice,
 # levels for FSQ (its paper's first), and channels and commitment weight for VQ.

@@ -5,7 +5,8 @@ from common import parse
 from keras import layers
 
 import keras_lattice as kl
-from keras_lattice.experiments import data, plots, training
+from keras_lattice import data
+from keras_lattice.experiments import plots, training
 
 
 def train_tutorial_style(

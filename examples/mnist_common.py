@@ -1,19 +1,16 @@
-"""What the two MNIST examples share: flags, data, training and outputs."""
+"""What the two MNIST examples share: their flags, and their report."""
 
 import argparse
-import dataclasses
 import json
 import math
 import sys
-from collections.abc import Callable
 from pathlib import Path
 
 import keras
-import tensorflow as tf
 
 import keras_lattice as kl
-from keras_lattice import files
-from keras_lattice.experiments import data, plots, results, training
+from keras_lattice import checks, data, files
+from keras_lattice.experiments import plots, results
 
 
 def load_digits(source: str | None) -> data.Splits:
@@ -27,11 +24,11 @@ def load_digits(source: str | None) -> data.Splits:
         return data.load(data.SAMPLE)
 
 
-def run(name: str, create_model: Callable[[], kl.LatticeVAE], schedule: training.Schedule) -> None:
-    """Trains a model as the command line asks, then reports, saves and exports it."""
+def parse_arguments(name: str, epochs: int) -> tuple[argparse.Namespace, data.Splits]:
+    """Returns the command line's options and the digits that it names, and sets the precision."""
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     parser.add_argument("--data", help="an .npz, or 'sample' (default: TFDS binarized_mnist)")
-    parser.add_argument("--epochs", type=int, default=schedule.epochs, help="(%(default)s)")
+    parser.add_argument("--epochs", type=int, default=epochs, help="(%(default)s)")
     parser.add_argument("--out", type=Path, default=Path("runs", name), help="(%(default)s)")
     precisions = ("float32", "mixed_bfloat16", "mixed_float16")
     parser.add_argument(
@@ -40,25 +37,21 @@ def run(name: str, create_model: Callable[[], kl.LatticeVAE], schedule: training
     args = parser.parse_args()
     keras.config.set_dtype_policy(args.precision)
     try:
-        schedule = dataclasses.replace(schedule, epochs=args.epochs)
+        checks.integer("--epochs", args.epochs)
         digits = load_digits(args.data)
         args.out.mkdir(parents=True, exist_ok=True)
-        keras.utils.set_random_seed(0)
-        with tf.distribute.MirroredStrategy().scope():
-            model = create_model()
-        history = training.train(model, digits, schedule, verbose=1 if sys.stdout.isatty() else 2)
-        write_outputs(model, digits, history, args.out)
     except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")
+    return args, digits
 
 
-def write_outputs(
+def write_report(
     model: kl.LatticeVAE, digits: data.Splits, history: dict[str, list[float]], out: Path
 ) -> None:
-    """Prints the test code length, and writes the model, its metrics and three pictures."""
+    """Prints the test code length, and writes the metrics and three pictures."""
     metrics = {"data": digits.name, **results.summarize(model, digits, history)}
     if metrics["status"] != "ok":
-        raise ValueError("Training diverged.")
+        sys.exit("error: training diverged.")
     nats_to_bits_a_pixel = 1 / math.log(2) / digits.test[0].size
     metrics["test_bits_per_pixel"] = round(metrics["test_nll"] * nats_to_bits_a_pixel, 5)
     print(f"\nTest split of {digits.name}, really quantised:")
@@ -66,8 +59,6 @@ def write_outputs(
         nats = metrics[f"test_{key}"]
         print(f"  {label:15}{nats:8.2f} nats{nats * nats_to_bits_a_pixel:9.4f} bits a pixel")
 
-    model.save(out / "model.keras")
-    model.export(out / "saved_model")
     files.write_text(out / "metrics.json", json.dumps(metrics, indent=2) + "\n")
     shown = digits.test[:: max(len(digits.test) // 16, 1)][:16]
     decoded = model.decode(model.encode(shown))

@@ -1,16 +1,71 @@
-"""Trains an E8 lattice VAE on binarised MNIST, reports its code length, saves and exports it."""
+"""Trains an E8 lattice VAE on binarised MNIST, then evaluates, compresses with and exports it."""
 
-from mnist_common import run
+import keras
+import numpy as np
+import tensorflow as tf
+from mnist_common import parse_arguments, write_report
 
 import keras_lattice as kl
-from keras_lattice.experiments.training import Schedule
+from keras_lattice.experiments.training import EpochMonitor
 
+BATCH_SIZE = 200
 
-def create_model() -> kl.LatticeVAE:
-    return kl.LatticeVAE(
-        lattice="E8", latent_dim=32, architecture="gated", method="direct", prior="autoregressive"
+# The data: arrays of 28x28 bits, from TFDS or from a file.
+
+args, digits = parse_arguments("mnist_e8", epochs=30)
+keras.utils.set_random_seed(0)
+options = tf.data.Options()
+options.autotune.enabled = False  # An epoch would wait for the autotuner's next wake-up.
+batches = (
+    tf.data.Dataset.from_tensor_slices(digits.train)
+    .shuffle(len(digits.train))
+    .batch(min(BATCH_SIZE, len(digits.train)), drop_remainder=True)
+    .with_options(options)
+)
+steps = args.epochs * len(batches)
+
+# The devices: several GPUs share each batch. One device is faster alone, under XLA.
+
+alone = len(tf.config.list_logical_devices("GPU")) < 2
+strategy = tf.distribute.get_strategy() if alone else tf.distribute.MirroredStrategy()
+
+# The model: a digit becomes four points of E8, and a learned prior gives their code length.
+# That length's weight rises from 0 at first, which keeps all four in use.
+
+with strategy.scope():
+    model = kl.LatticeVAE("E8", latent_dim=32, prior="autoregressive", warmup_steps=steps // 5)
+    model.adapt(digits.train)
+    learning_rate = keras.optimizers.schedules.CosineDecay(
+        0.0, steps - steps // 50, warmup_target=1e-2, warmup_steps=steps // 50
     )
+    optimizer = keras.optimizers.Adam(learning_rate, weight_decay=0.1)
+    optimizer.exclude_from_weight_decay(
+        [weight for weight in model.trainable_weights if "kernel" not in weight.name]
+    )
+    model.compile(optimizer, jit_compile=alone, steps_per_execution=50 if alone else 1)
 
+# Training is differentiable. Validation and the test use really quantised codes.
 
-if __name__ == "__main__":
-    run("mnist_e8", create_model, Schedule(epochs=30, learning_rate=1e-2, weight_decay=0.1))
+history = model.fit(
+    batches,
+    validation_data=digits.validation,
+    validation_batch_size=1000,
+    epochs=args.epochs,
+    shuffle=False,
+    callbacks=[EpochMonitor()],
+    verbose=2,
+)
+scores = model.evaluate(digits.test, batch_size=1000, return_dict=True, verbose=0)
+print(f"\nA test digit costs {scores['loss']:.2f} nats, {scores['rate']:.2f} of them for its code.")
+
+# The same model writes real bytes, and reads them back without loss.
+
+compressed = model.compress(digits.test)
+assert np.array_equal(model.decompress(compressed), digits.test)
+print(f"The {len(digits.test):,} test digits compress to {len(compressed):,} bytes.")
+
+# Keep it for Keras, and export it for TensorFlow Serving.
+
+model.save(args.out / "model.keras")
+model.export(args.out / "saved_model")
+write_report(model, digits, history.history, args.out)

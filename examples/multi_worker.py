@@ -7,7 +7,7 @@ import keras
 import tensorflow as tf
 
 import keras_lattice as kl
-from keras_lattice.experiments import data
+from keras_lattice import data
 
 
 def main() -> None:

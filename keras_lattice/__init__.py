@@ -1,6 +1,6 @@
 """Discrete latent representations on lattices, for TensorFlow and Keras 3."""
 
-from keras_lattice import backend
+from keras_lattice import backend, moved
 
 backend.require_tensorflow()
 
@@ -9,6 +9,8 @@ from keras_lattice.compression import FormatError, LatticeCoder
 from keras_lattice.lattices import Code, Lattice, ProductLattice, get_lattice
 from keras_lattice.layers import DitheredLattice, LatticePrior, LatticeQuantizer, LatticeTokenizer
 from keras_lattice.models import VQVAE, ConcreteVAE, GaussianVAE, LatticeVAE, likelihoods
+
+moved.install()
 
 __version__ = "0.1.0"
 

@@ -1,12 +1,18 @@
 """Argument checks whose errors name the argument, the expectation and the value."""
 
+import contextlib
+import contextvars
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
+
+from keras_lattice.internals import in_xla
+
+_MARKING_ONLY = contextvars.ContextVar("marking_only", default=False)
 
 
 def invalid(name: str, expected: str, received: object) -> ValueError:
@@ -40,16 +46,28 @@ def one_of(name: str, value: Any, options: Collection[str]) -> str:
 
 def seed(value: Any) -> Any:
     """Returns `value` if it can seed a dither. Tensors pass as they are."""
-    return value if tf.is_tensor(value) else integer("seed", value, 0, 2**63 - 1)
+    return value if tf.is_tensor(value) else seed_setting("seed", value)
+
+
+def seed_setting(name: str, value: Any) -> int:
+    """Returns `value` if it is an integer that can seed a dither."""
+    return integer(name, value, 0, 2**63 - 1)
+
+
+def real_array(name: str, values: Any) -> np.ndarray:
+    """Converts to an array of real numbers, in this machine's byte order."""
+    if isinstance(values, tf.data.Dataset):
+        raise invalid(name, "an array or a tensor: `map` over a Dataset", values)
+    array = np.asarray(values)
+    if array.dtype.kind in "OSUcmM":
+        raise ValueError(f"`{name}` must hold real numbers. Received: dtype {array.dtype}")
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
 def as_tensor(name: str, values: Any) -> tf.Tensor:
     """Converts to a real tensor. Python floats keep their 64 bits."""
     if not tf.is_tensor(values) and not hasattr(values, "__tf_tensor__"):
-        values = np.asarray(values)
-        if values.dtype.kind in "OSUcmM":
-            raise ValueError(f"`{name}` must hold real numbers. Received: dtype {values.dtype}")
-        values = values.astype(values.dtype.newbyteorder("="), copy=False)
+        values = real_array(name, values)
     return tf.convert_to_tensor(values)
 
 
@@ -60,22 +78,31 @@ def as_float(name: str, values: Any) -> tf.Tensor:
     return tf.cast(values, tf.float32 if narrow else tf.float64)
 
 
-def in_xla() -> bool:
-    """Tells whether ops are being traced for XLA."""
-    return tf.__internal__.get_enclosing_xla_context() is not None
+@contextlib.contextmanager
+def marking_only() -> Iterator[None]:
+    """Makes `require` do nothing in the graphs that this thread traces, as under XLA."""
+    token = _MARKING_ONLY.set(True)
+    try:
+        yield
+    finally:
+        _MARKING_ONLY.reset(token)
 
 
-def require(valid: tf.Tensor, values: tf.Tensor, name: str, expected: str) -> None:
+def require(valid: Any, values: Any, name: str, expected: str) -> None:
     """Raises unless `valid` holds everywhere, quoting the first offending value.
 
-    The error is a `ValueError` in eager mode and an `InvalidArgumentError` in a graph.
-    XLA cannot raise, so callers also mark the invalid entries of their result.
+    The error is a `ValueError` in eager mode and an `InvalidArgumentError` in a graph. XLA cannot
+    raise, and a replica would wait for the host at every step, so neither checks: callers also
+    mark the invalid entries of their result.
     """
-    if in_xla():
-        return
     message = f"`{name}` must be {expected}. Received:"
-    if tf.executing_eagerly():
-        if not tf.reduce_all(valid):
-            raise ValueError(f"{message} {values[~valid][0].numpy()}")
-    else:
+    if isinstance(valid, np.ndarray) or (tf.executing_eagerly() and not in_xla()):
+        valid = np.asarray(valid)
+        if not valid.all():
+            raise ValueError(f"{message} {np.asarray(values)[~valid][0]}")
+    elif not (in_xla() or _MARKING_ONLY.get() or _in_replica()):
         tf.debugging.Assert(tf.reduce_all(valid), [message, values[~valid][:1]])
+
+
+def _in_replica() -> bool:
+    return tf.distribute.has_strategy() and not tf.distribute.in_cross_replica_context()

@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 import requests
 import tensorflow as tf
+from tensorflow.python.distribute import mirrored_strategy
+from tensorflow.python.ops import collective_ops
 
 
 @pytest.fixture
@@ -39,3 +41,13 @@ def strategy():
 def one_strategy(strategy, monkeypatch):
     """Makes scripts reuse the tests' strategy: two in one process clash on collective keys."""
     monkeypatch.setattr(tf.distribute, "MirroredStrategy", lambda: strategy)
+
+
+@pytest.fixture
+def one_gpu(monkeypatch):
+    """A MirroredStrategy on the CPU that decides as it would on a single GPU."""
+    strategy = mirrored_strategy.MirroredStrategy(["CPU:0"])
+    monkeypatch.setattr(mirrored_strategy, "_is_gpu_device", lambda device: True)
+    # XLA cannot run this op on a CPU. The sum over one replica is the value itself.
+    monkeypatch.setattr(collective_ops, "all_reduce_v2", lambda value, *_, **__: tf.identity(value))
+    return strategy

@@ -46,6 +46,21 @@ def built(model, x):
     return perturb(model)
 
 
+def reloaded(model, folder):
+    model.save(folder / "model.keras")
+    return keras.saving.load_model(folder / "model.keras")
+
+
+def nodes(function):
+    """Every node of a concrete function, and of the functions that it calls."""
+    graph = function.graph.as_graph_def()
+    return [*graph.node, *(node for inner in graph.library.function for node in inner.node_def)]
+
+
+def op_types(function):
+    return {node.op for node in nodes(function)}
+
+
 def spatial_networks(channels=8, outputs=1, activation=None):
     """A user's own pair of convolutional networks, for 8x8 images and 4x4 latents."""
     layers = keras.layers

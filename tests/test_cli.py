@@ -2,6 +2,7 @@ import dataclasses
 import io
 import json
 import signal
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,7 +12,11 @@ from PIL import Image
 import keras_lattice as kl
 from keras_lattice import cli
 from keras_lattice.compression import container, read_header
-from keras_lattice.experiments import training
+from keras_lattice.experiments import device_check, jobs, protocol, training
+from keras_lattice.layers.lattice_prior import KINDS
+from keras_lattice.models import architectures, lattice_vae
+from keras_lattice_cli import sweep as sweep_command
+from keras_lattice_cli import train as train_command
 from tests.helpers import MODELS, built, run_python, stripes
 
 X = stripes(12)
@@ -62,7 +67,7 @@ def test_train_resume_evaluate_and_export(run, tmp_path, monkeypatch):
         "--epochs",
         3,
     ]
-    finish_epoch = training._EpochMonitor.on_epoch_end
+    finish_epoch = training.EpochMonitor.on_epoch_end
 
     def interrupt(self, epoch, logs=None):
         if epoch == 2:
@@ -70,7 +75,7 @@ def test_train_resume_evaluate_and_export(run, tmp_path, monkeypatch):
         finish_epoch(self, epoch, logs)
 
     with monkeypatch.context() as patch:
-        patch.setattr(training._EpochMonitor, "on_epoch_end", interrupt)
+        patch.setattr(training.EpochMonitor, "on_epoch_end", interrupt)
         run(*train, status=130)
     output = run(*train, "--results", "runs.jsonl")
     assert "Epoch 3/3" in output
@@ -244,3 +249,63 @@ cli.main(sys.argv[1:])
     )
     assert result.returncode == -signal.SIGKILL
     assert not (tmp_path / "x.klt").exists()
+
+
+def test_one_image_in_and_one_image_out(run, model, tmp_path):
+    Image.fromarray(255 * X[0]).save("digit.tga")
+    run("compress", "--model", model, "digit.tga", "x.klt")
+    run("decompress", "--model", model, "x.klt", "back.png")
+    run("decompress", "--model", model, "x.klt", "folder")
+    for path in ("back.png", "folder/digit.tga.png"):
+        np.testing.assert_array_equal(Image.open(path), 255 * X[0])
+    assert "--overwrite" in run("decompress", "--model", model, "x.klt", "back.png", status=1)
+    assert "'.png'" in run("decompress", "--model", model, "x.klt", "back.jpg", status=1)
+
+
+def test_train_takes_a_key_and_the_strategy(run, strategy, monkeypatch):
+    np.savez("data.npz", pictures=stripes(40), answers=np.arange(40))
+    train = ("train", "--data", "data.npz", "--out", "out", "--width", 4, "--epochs", 1)
+    assert "'pictures', 'answers'" in run(*train, status=1)
+    monkeypatch.setattr(training, "default_strategy", lambda: strategy)
+    with mock.patch.object(training, "train", wraps=training.train) as spy:
+        run(*train, "--key", "pictures", "--model", "gaussian")
+    assert spy.call_args.args[0].distribute_strategy is strategy
+
+
+def test_check_passes_here_and_shows_what_differs(run, monkeypatch):
+    assert run("check").count("| ok |") == 5
+    for probe in ("_nearest_points", "_tokens", "_training_step"):
+        monkeypatch.setattr(device_check, probe, lambda xla: np.zeros(1))
+    monkeypatch.setattr(device_check, "_codes", lambda xla: np.array([int(xla)]))
+    monkeypatch.setattr(device_check, "_STORED_FILE", b"cut")
+    failed = [finding.check for finding in device_check.run() if not finding.passed]
+    assert failed == ["codes", "a stored file"]
+    run("check", status=1)
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["--version"], ["train", "--epochs", "x"]])
+def test_help_and_argument_errors_do_not_start_tensorflow(arguments):
+    script = "import keras_lattice_cli; keras_lattice_cli.main()"
+    result = run_python("-X", "importtime", "-c", script, *arguments, check=False)
+    assert "usage: " in result.stdout + result.stderr or result.stdout.strip() == kl.__version__
+    assert "tensorflow" not in result.stderr
+    assert "numpy" not in result.stderr
+
+
+def test_a_fresh_process_prints_one_line_and_no_start_up_log():
+    script = "import keras_lattice_cli; keras_lattice_cli.main()"
+    result = run_python("-c", script, "info", __file__, TF_CPP_MIN_LOG_LEVEL="0")
+    assert result.stderr.startswith("keras-lattice: error: ")
+    assert result.stderr.count("\n") == 1
+
+
+def test_the_choices_that_help_lists_are_the_librarys():
+    assert tuple(jobs.MODELS) == train_command.MODELS
+    assert tuple(architectures.ARCHITECTURES) == train_command.ARCHITECTURES
+    assert (lattice_vae.METHODS, (*KINDS, "normal")) == (
+        train_command.METHODS,
+        train_command.PRIORS,
+    )
+    assert train_command.SCHEDULE.items() <= dataclasses.asdict(training.Schedule()).items()
+    for name in ("METHODS", "ARCHITECTURES", "LATENT_DIMS", "PROTOCOLS"):
+        assert tuple(getattr(protocol, name)) == getattr(sweep_command, name)

@@ -6,11 +6,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
 
+import keras_lattice as kl
 from keras_lattice import cli
+from keras_lattice_cli import create_parser
 from tests.helpers import ROOT, environment, stripes
 
 DOCS = ROOT / "docs"
@@ -51,7 +54,9 @@ def test_the_commands_walkthrough_runs():
 
 def test_long_commands_parse_and_name_real_scripts():
     text = "\n".join(block for page in PAGES for block in blocks(page, "bash"))
-    parsed = [cli._parser().parse_args(arguments) for arguments in commands(text, "keras-lattice")]
+    parsed = [
+        create_parser().parse_args(arguments) for arguments in commands(text, "keras-lattice")
+    ]
     scripts = re.findall(r"python (\S+\.py)", text)
     assert len(parsed) > 8
     assert len(scripts) > 5
@@ -94,3 +99,9 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_a_single_output_has_the_name_that_the_serving_page_gives():
+    keras.Sequential([keras.Input((8,)), kl.LatticeQuantizer("E8")]).export("own", verbose=False)
+    (name,) = tf.saved_model.load("own").signatures["serving_default"].structured_outputs
+    assert f"A single output is named `{name}`" in (DOCS / "serving.md").read_text("utf-8")

@@ -6,6 +6,7 @@ import sys
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import keras_lattice as kl
 from keras_lattice.experiments import training
@@ -41,6 +42,17 @@ def test_mnist_e8_falls_back_to_the_sample_and_says_so(run, tmp_path, offline_tf
         *("model.keras", "saved_model", "metrics.json"),
         *("reconstructions.png", "samples.png", "learning_curve.png"),
     }
+
+
+def test_mnist_e8_trains_under_a_strategy_on_one_gpu(run, one_gpu, monkeypatch):
+    monkeypatch.setattr(tf.distribute, "MirroredStrategy", lambda: one_gpu)
+    devices = tf.config.list_logical_devices
+    with monkeypatch.context() as patch:
+        # Two GPUs are seen once, so that the script takes its strategy.
+        answers = iter([devices("CPU")])
+        patch.setattr(tf.config, "list_logical_devices", lambda *a: next(answers, 0) or devices(*a))
+        assert "test digits compress to" in run("mnist_e8.py", "--data", "data.npz")
+    assert next(answers, None) is None
 
 
 def test_mnist_leech_reports_the_saved_models_code_length(run, tmp_path):

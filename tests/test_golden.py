@@ -7,7 +7,7 @@ import pytest
 import keras_lattice as kl
 from tests import reference_decoder
 from tests.golden.make import LATTICES, UNEVEN
-from tests.helpers import GOLDEN
+from tests.helpers import GOLDEN, stripes
 
 FOLDER = GOLDEN / "v1"
 ANSWERS = dict(np.load(FOLDER / "answers.npz"))
@@ -73,3 +73,8 @@ def test_tokens_of_uneven_moduli_keep_their_meaning():
     for name, moduli in UNEVEN.items():
         codewords = kl.LatticeTokenizer(name, moduli).detokenize(answers[f"{name} tokens"])
         np.testing.assert_allclose(codewords, answers[f"{name} codewords"], atol=1e-5)
+
+
+def test_a_model_stored_with_a_last_sigmoid_still_reads_its_file():
+    restored = load("sigmoid").decompress((FOLDER / "sigmoid.klt").read_bytes())
+    np.testing.assert_array_equal(restored, stripes(6))

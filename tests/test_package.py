@@ -1,9 +1,36 @@
 import ast
+import importlib
+import inspect
+import json
+import re
 
-from tests.helpers import ROOT, run_python
+import keras
+import tensorflow as tf
+
+from keras_lattice import internals
+from keras_lattice_cli import create_parser
+from tests.golden import interface
+from tests.helpers import GOLDEN, ROOT, run_python
 
 # Imports point toward the end of this list.
-ORDER = ["cli", "experiments", "models", "compression", "layers", "distributions", "lattices"]
+ORDER = [
+    *("cli", "experiments", "archives", "data", "models", "entropy", "compression", "layers"),
+    *("networks", "metrics", "streams", "distributions", "lattices"),
+    *("files", "checks", "internals", "backend", "moved"),
+]
+SOURCES = [
+    path
+    for path in (ROOT / "keras_lattice").rglob("*.py")
+    if path.parent != ROOT / "keras_lattice" or path.stem != "__init__"
+]
+RELEASED = [json.loads(path.read_text("utf-8")) for path in GOLDEN.glob("*/interface.json")]
+
+
+def released(kind):
+    entries = [
+        (*key.split(" ", 1), value) for release in RELEASED for key, value in release.items()
+    ]
+    return [(name, value) for found, name, value in entries if found == kind]
 
 
 def imports(path):
@@ -15,13 +42,67 @@ def imports(path):
 
 
 def test_imports_point_down_and_geometry_knows_no_keras():
-    paths = list((ROOT / "keras_lattice").glob("*/*.py"))
-    assert len(paths) > 30
-    for path in paths:
-        level = ORDER.index(path.parent.name)
+    assert len(SOURCES) > 60
+    for path in SOURCES:
+        part = path.relative_to(ROOT / "keras_lattice").parts[0].removesuffix(".py")
         for package, *rest in imports(path):
-            assert package != "keras_lattice" or rest[0] not in ORDER[:level], path
-            assert package != "keras" or path.parent.name != "lattices", path
+            assert package != "keras_lattice" or rest[0] in ORDER[ORDER.index(part) :], path
+            assert package != "keras_lattice_cli" or part == "cli", path
+            assert package != "keras" or part != "lattices", path
+
+
+def test_every_released_name_is_there_and_takes_its_arguments():
+    assert len(released("name")) > 600
+    for name, parameters in released("name"):
+        module, _, path = name.partition(":")
+        value = importlib.import_module(module)
+        for part in path.split("."):
+            value = getattr(value, part)
+        if parameters is not None:
+            current = interface.parameters(value)
+            assert current[: len(parameters)] == parameters, name
+            known = {parameter.partition("=")[0] for parameter in parameters}
+            for new in inspect.signature(value).parameters.values():
+                optional = new.default is not new.empty or new.kind in (
+                    new.VAR_POSITIONAL,
+                    new.VAR_KEYWORD,
+                )
+                assert new.name in known or optional, name
+
+
+def test_every_released_flag_and_registered_name_is_there():
+    flags = interface.flags(create_parser())
+    for flag, choices in released("flag"):
+        assert set(choices) <= set(flags[flag]), flag
+    assert {name for name, _ in released("keras")} <= set(interface.registered())
+
+
+def test_private_names_of_keras_and_tensorflow_stay_in_one_file():
+    private = re.compile(
+        r"keras\.src|tensorflow\.python|__internal__|_keras_history|_inbound_nodes"
+    )
+    theirs = {
+        name
+        for name in dir(keras.Model) + dir(tf.distribute.StrategyExtended)
+        if re.match("_[a-z]", name)
+    }
+    for path in SOURCES:
+        text = path.read_text("utf-8")
+        uses = [*private.findall(text), *theirs.intersection(re.findall(r"\b_\w+", text))]
+        assert bool(uses) == (path.name == "internals.py"), (path, uses)
+
+
+def test_tensorflow_still_tells_whether_xla_is_tracing():
+    answers = [
+        tf.function(lambda: tf.constant(internals.in_xla()), jit_compile=xla)()
+        for xla in (False, True)
+    ]
+    assert answers == [False, True], "tf.__internal__.get_enclosing_xla_context has changed"
+
+
+def test_keras_still_builds_through_the_hook_that_we_replace():
+    hook = "_maybe_symbolic_build"
+    assert hook in inspect.getsource(keras.Model.fit), f"Keras has renamed {hook}"
 
 
 def test_importing_loads_neither_tfds_nor_plotting():

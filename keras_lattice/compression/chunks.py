@@ -1,5 +1,6 @@
 """What one chunk holds: each example's choice of dither, its code, and perhaps its data."""
 
+import math
 import zlib
 from typing import NamedTuple
 
@@ -71,4 +72,6 @@ class ChunkCodec(NamedTuple):
             return Examples(streams, codes, np.zeros((count, 0), np.uint8))
         latents = self.latent_model.latents(codes, dither)
         portable = self.header.content == Content.LOSSLESS
-        return Examples(streams, codes, self.data_model.code(coder, values, latents, portable))
+        size = math.prod(self.header.shape[1:])
+        values = self.data_model.code(coder, values, latents, portable, size)
+        return Examples(streams, codes, values)

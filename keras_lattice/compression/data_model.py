@@ -20,7 +20,7 @@ class DataModel:
 
     Args:
         decoder: The network.
-        offset: `(size,)`, added to its first `size` outputs.
+        offset: Added to its first `size` outputs, and repeated for a larger example.
         log_scale: `None` for bits with those logits. For 8-bit values, the log scale of the
             logistics at those locations, to which any further outputs add.
 
@@ -39,16 +39,21 @@ class DataModel:
             self.obstacle = str(error)
 
     def code(
-        self, coder: Coder, values: np.ndarray | None, latents: np.ndarray, portable: bool
+        self,
+        coder: Coder,
+        values: np.ndarray | None,
+        latents: np.ndarray,
+        portable: bool,
+        size: int | None = None,
     ) -> np.ndarray:
         """Writes `(n, size)` values, or reads them if `None`. Returns them as uint8."""
-        network, size = self._exact if portable else self._plain, len(self._offset)
+        network, size = self._exact if portable else self._plain, size or len(self._offset)
         step = max(_VALUES_PER_PASS // size, 1)
         outputs = np.concatenate(
             [network(latents[i : i + step]) for i in range(0, len(latents), step)]
         )
         first, *rest = np.split(outputs, outputs[0].size // size, -1)
-        locations = (first.reshape(-1, size) + self._offset).ravel()
+        locations = (first.reshape(-1, size) + np.resize(self._offset, size)).ravel()
         flat = None if values is None else values.ravel()
         if self._log_scale is None:
             found = coder.code(arithmetic.tabulated_sigmoid(locations), flat)

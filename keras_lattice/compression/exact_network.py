@@ -10,7 +10,7 @@ from keras import layers
 
 from keras_lattice.compression import arithmetic
 from keras_lattice.compression.arithmetic import as_array
-from keras_lattice.layers import GatedDense, PixelShuffle, ResidualBlock
+from keras_lattice.networks import GatedDense, PixelShuffle, ResidualBlock
 
 Function = Callable[..., np.ndarray]
 
@@ -52,25 +52,27 @@ def _sequence(layer: keras.Sequential) -> Function:
 
 def _graph(model: keras.Model) -> Function:
     _require(len(model.inputs) == len(model.outputs) == 1, model)
+    inputs = keras.Input(batch_shape=model.inputs[0].shape)
     steps: dict[int, tuple[Function, list[int]]] = {}
 
-    def visit(tensor: keras.KerasTensor) -> int:
-        if tensor is not model.inputs[0] and id(tensor) not in steps:
-            layer, node, _ = tensor._keras_history
-            function = exact_network(layer)
-            steps[id(tensor)] = (
-                function,
-                [visit(t) for t in layer._inbound_nodes[node].input_tensors],
-            )
-        return id(tensor)
+    def record(layer: Any, *args: Any, **kwargs: Any) -> keras.KerasTensor:
+        function = exact_network(layer)
+        # A stand-in gives the output, so that the user's layer gains no node.
+        shape = layer.compute_output_spec(*args, **kwargs).shape[1:]
+        output = layers.Lambda(lambda x: x, shape)(inputs)
+        steps[id(output)] = function, [id(tensor) for tensor in keras.tree.flatten(args)]
+        return output
 
-    output = visit(model.outputs[0])
+    # Cloning is the public way to visit a model's calls in order.
+    input_tensors = keras.tree.map_structure(lambda _: inputs, model.input)
+    clone = keras.models.clone_model(model, input_tensors, lambda layer: layer, record)
+    source, result = id(inputs), id(clone.outputs[0])
 
     def run(x: np.ndarray) -> np.ndarray:
-        values = {id(model.inputs[0]): x}
-        for name, (function, inputs) in steps.items():
-            values[name] = function(*(values[i] for i in inputs))
-        return values[output]
+        values = {source: x}
+        for name, (function, arguments) in steps.items():
+            values[name] = function(*(values[i] for i in arguments))
+        return values[result]
 
     return run
 
@@ -113,7 +115,7 @@ def _dense(layer: layers.Dense) -> Function:
 
 
 def _gated(layer: GatedDense) -> Function:
-    dense = _dense(layer.dense)
+    dense = exact_network(layer.dense)
 
     def run(x: np.ndarray) -> np.ndarray:
         gates, values = np.split(dense(x), 2, -1)

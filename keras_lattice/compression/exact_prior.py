@@ -10,7 +10,7 @@ from keras_lattice.compression import arithmetic
 from keras_lattice.compression.arithmetic import as_array, exact_matmul, round_kernel
 from keras_lattice.distributions.logistic_mixture import LOG_SCALE_LIMIT
 from keras_lattice.layers import LatticePrior
-from keras_lattice.layers.mixture_network import MixtureNetwork
+from keras_lattice.networks.mixture_network import MixtureNetwork
 
 
 class Conditional(NamedTuple):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO, Protocol
@@ -42,6 +43,8 @@ class ExampleCodec:
         search: Maps examples, their key, an effort and whether the coding is lossless to the
             best stream of each and its code. It raises for invalid data.
         reconstruct: Maps codes and their key to the likelihood's means.
+        positions: Maps an example's shape to all but the last axis of its code, if those vary.
+        renew: Takes a new snapshot of the same model. Copying and pickling need it.
     """
 
     fingerprint: bytes
@@ -51,6 +54,16 @@ class ExampleCodec:
     accepts: Callable[[tuple[int, ...]], bool]
     search: Callable[[np.ndarray, NoiseKey, int, bool], tuple[np.ndarray, np.ndarray]]
     reconstruct: Callable[[np.ndarray, NoiseKey], Any]
+    positions: Callable[[tuple[int, ...]], tuple[int, ...]] | None = None
+    renew: Callable[[], "ExampleCodec"] | None = None
+
+    def __copy__(self) -> "ExampleCodec":
+        return dataclasses.replace(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.renew is None or self.renew().fingerprint != self.fingerprint:
+            raise ValueError("Only the codec of an unchanged model can be copied: call `codec()`.")
+        return operator.call, (self.renew,)
 
     def write(
         self,
@@ -128,7 +141,8 @@ class ExampleCodec:
             data_model is None or (header.content == Content.LOSSLESS and data_model.obstacle)
         ):
             raise FormatError("The header claims a kind of lossless coding that the model lacks.")
-        return ChunkCodec(header, self.latent_model, self.latent_shape[:-1], data_model)
+        positions = self.positions(header.shape[1:]) if self.positions else self.latent_shape[:-1]
+        return ChunkCodec(header, self.latent_model, positions, data_model)
 
 
 def _whole_numbers(x: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from keras_lattice import streams
 from keras_lattice.compression import container
 from keras_lattice.compression.chunks import ChunkCodec, Examples
 from keras_lattice.compression.container import Content, FormatError, Header
@@ -46,6 +47,7 @@ class LatticeCoder:
     def compress_codes(self, codes: Any, seed: int | None = None) -> bytes:
         """Returns the bytes of codes from `quantizer.encode(inputs, seed)`."""
         model = LatentModel(self.quantizer, self.prior)
+        codes = streams.gather(codes)
         self.quantizer.grid.points(codes)  # Refuses what is not a code.
         codes = np.asarray(codes).astype(np.int32)
         seed = self.quantizer.seed if seed is None else seed

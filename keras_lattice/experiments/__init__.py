@@ -1,1 +1,1 @@
-"""Data loading, the training protocols, the sweep and its report."""
+"""The training protocols, the sweep and its report."""

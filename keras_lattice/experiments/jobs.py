@@ -11,8 +11,8 @@ from typing import Any
 
 import keras
 
-from keras_lattice import checks, files
-from keras_lattice.experiments import data, results, training
+from keras_lattice import checks, data, files
+from keras_lattice.experiments import results, training
 from keras_lattice.models import VQVAE, Autoencoder, ConcreteVAE, GaussianVAE, LatticeVAE
 
 MODELS: dict[str, type[Autoencoder]] = {
@@ -31,6 +31,7 @@ def train(
     schedule: training.Schedule,
     seed: int = 0,
     overwrite: bool = False,
+    key: str | None = None,
 ) -> results.Record:
     """Trains a model of `MODELS`, writes `model.keras` and `metrics.json`, and returns the record.
 
@@ -42,14 +43,16 @@ def train(
     for name in options.keys() - accepted:
         raise checks.invalid(name, f"left out for the {kind} model", options[name])
     keras.utils.set_random_seed(checks.integer("seed", seed, 0, 2**32 - 1))
-    model = create(**options)
-    splits = data.load(source, options.get("likelihood", "bernoulli"))
+    with training.default_strategy().scope():
+        model = create(**options)
+    splits = data.load(source, options.get("likelihood", "bernoulli"), key)
     settings = {
         "data": splits.name,
         "model": kind,
         "options": options,
         "seed": seed,
         "schedule": dataclasses.asdict(schedule),
+        **({} if key is None else {"key": key}),
     }
 
     digest = hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:12]

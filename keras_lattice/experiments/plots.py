@@ -14,15 +14,18 @@ from keras_lattice import files
 def figure(path: files.PathLike, width: float, height: float) -> Iterator[Any]:
     """Yields a Matplotlib figure of that many inches, and saves it."""
     try:
+        import matplotlib
         from matplotlib.figure import Figure
     except ImportError as error:
         raise OSError(
             f"Drawing {path} needs Matplotlib. In the checkout, run: pip install '.[plots]'"
         ) from error
-    canvas = Figure((width, height), layout="constrained")
-    yield canvas
-    with files.atomic(path) as scratch:
-        canvas.savefig(scratch, dpi=110)
+    # Names are text, even between dollar signs.
+    with matplotlib.rc_context({"text.parse_math": False}):
+        canvas = Figure((width, height), layout="constrained")
+        yield canvas
+        with files.atomic(path) as scratch:
+            canvas.savefig(scratch, dpi=110)
 
 
 def image_rows(rows: Mapping[str, np.ndarray], path: files.PathLike) -> None:

@@ -1,7 +1,9 @@
 """The paper's tables, in Markdown, from a sweep's records."""
 
 import itertools
+import re
 import statistics
+import urllib.parse
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -15,15 +17,22 @@ from keras_lattice.lattices import get_lattice
 
 Runs = dict[Cell, list[Record]]
 _LATTICE_ROWS = ("Z2", "A2", "E8")
+_FIELDS = ("protocol", *Cell._fields, "seed", "machine")
+_SCORES = ("validation_nll", "test_nll", "epoch_seconds")
 
 
 def write(paths: Sequence[Path], out: Path) -> None:
     """Writes the report of some results files to `out`, and its plot beside it."""
+    if out.suffix.lower() == ".png" or any(out.resolve() == path.resolve() for path in paths):
+        raise checks.invalid("out", "a Markdown file", str(out))
     runs = group(record for path in paths for record in results.read(path))
     files.write_text(out, f"# Sweep\n\n{tables(runs)}")
     picture = out.with_suffix(".png")
     if plot(runs, picture):
-        files.write_text(out, f"# Sweep\n\n{tables(runs)}\n![NLL against NSM]({picture.name})\n")
+        files.write_text(
+            out,
+            f"# Sweep\n\n{tables(runs)}\n![NLL against NSM]({urllib.parse.quote(picture.name)})\n",
+        )
 
 
 def group(records: Iterable[Record]) -> Runs:
@@ -31,8 +40,9 @@ def group(records: Iterable[Record]) -> Runs:
     by_seed: dict[Cell, dict[int, Record]] = defaultdict(dict)
     protocols = set()
     for record in records:
-        if "protocol" not in record:
-            raise checks.invalid("results", "from `keras-lattice sweep`", record)
+        needed = (*_FIELDS, *(_SCORES if record["status"] == "ok" else ()))
+        if missing := [field for field in needed if field not in record]:
+            raise checks.invalid("results", f"from `keras-lattice sweep`, with {missing}", record)
         protocols.add(str(record["protocol"]))
         by_seed[Cell(*(record[field] for field in Cell._fields))][record["seed"]] = record
     if len(protocols) != 1:
@@ -45,11 +55,13 @@ def tables(runs: Runs, level: int = 2) -> str:
     sections = []
     for data in sorted({cell.data for cell in runs}):
         own = {cell: records for cell, records in runs.items() if cell.data == data}
-        sections += [f"{'#' * level} {data}", *_data_set_tables(own)]
+        sections += [f"{'#' * level} {as_text(data)}", *_data_set_tables(own)]
     everything = [record for records in runs.values() for record in records]
     diverged = sum(record["status"] != "ok" for record in everything)
     machines = "; ".join(sorted({record["machine"] for record in everything}))
-    sections.append(f"{len(everything)} runs, of which {diverged} diverged, on: {machines}.")
+    sections.append(
+        f"{len(everything)} runs, of which {diverged} diverged, on: {as_text(machines)}."
+    )
     return "\n\n".join(sections) + "\n"
 
 
@@ -59,6 +71,12 @@ def probability_better(first: list[Record], second: list[Record]) -> float:
         [r.get("test_nll", float("inf")) for r in records] for records in (first, second)
     )
     return statistics.fmean(a < b for a, b in itertools.product(left, right))
+
+
+def as_text(name: str) -> str:
+    """Escapes a name, so that Markdown shows it as it is, on one line."""
+    markup = r"[\\`*\[\]<>&|#~$]|(?<![^\W_])_|_(?![^\W_])"
+    return re.sub(markup, r"\\\g<0>", " ".join(name.split()))
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

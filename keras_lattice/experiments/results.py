@@ -4,6 +4,7 @@ import json
 import math
 import os
 import platform
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import tensorflow as tf
 from filelock import FileLock
 
 from keras_lattice import checks, files
-from keras_lattice.experiments.data import Splits
+from keras_lattice.data import Splits
 from keras_lattice.experiments.training import batches
 from keras_lattice.models import Autoencoder
 
@@ -24,7 +25,7 @@ _DITHERS_FOR_BASELINE = 32
 def read(path: files.PathLike) -> list[Record]:
     """Returns the records of a results file."""
     records = []
-    for number, line in enumerate(Path(path).read_text("utf-8-sig").splitlines(), 1):
+    for number, line in enumerate(re.split(r"\r\n?|\n", _text(path)), 1):
         if line.strip():
             try:
                 records.append(json.loads(line))
@@ -35,6 +36,14 @@ def read(path: files.PathLike) -> list[Record]:
                     f"Line {number} of {path} is not the record of a run: {line[:60]!r}"
                 )
     return records
+
+
+def _text(path: files.PathLike) -> str:
+    content = Path(path).read_bytes()
+    try:
+        return content.decode(json.detect_encoding(content))
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{path} must be UTF-8, UTF-16 or UTF-32 text: {error}") from error
 
 
 def append(path: files.PathLike, record: Record) -> None:
@@ -52,7 +61,7 @@ def score(model: Autoencoder, x: np.ndarray, samples: int = 1, subset: int | Non
     With more `samples` it adds what importance weighting takes off that figure (`gain`), with
     its standard error, measured on `subset` random examples or on all.
     """
-    model.check(x)
+    model.conform(x)
     if not model.compiled:
         model.compile()
     logs = model.evaluate(batches(x), verbose=0, return_dict=True)

@@ -10,12 +10,14 @@ import threading
 from collections.abc import Iterator, Sequence
 from concurrent import futures
 from pathlib import Path
+from typing import Any
 
 import keras
+import tensorflow as tf
 from tqdm import tqdm
 
-from keras_lattice import checks, files
-from keras_lattice.experiments import data, results, training
+from keras_lattice import checks, data, files
+from keras_lattice.experiments import results, training
 from keras_lattice.experiments.protocol import Cell, Protocol, Run
 
 # Compiled graphs are never freed, so workers are replaced after about this many runs. The
@@ -43,16 +45,12 @@ def run_sweep(
         shard: `(k, n)` runs every `n`th cell, from the `k`th.
         progress: Whether to show a progress bar.
     """
-    checks.integer("shard", shard[0], 1, checks.integer("shard", shard[1]))
-    source_of = {data.load(source).name: source for source in sources}
-    if len(source_of) < len(sources):
-        raise checks.invalid("data", "data sets with different names", list(sources))
-    cells = [Cell(name, *entry) for name in source_of for entry in dict.fromkeys(grid)]
-    cells = cells[shard[0] - 1 :: shard[1]]
-    for cell in cells:
-        cell.create_model()  # Refuses an impossible cell now, not hours from now.
-
     group_size = checks.integer("jobs", jobs) * _RUNS_PER_WORKER
+    checks.integer("shard", shard[0], 1, checks.integer("shard", shard[1]))
+    # Even this runs in a worker: whichever process runs an op first claims the GPUs' memory.
+    with _workers(1) as pool:
+        source_of, cells = pool.submit(_plan, sources, grid, shard).result()
+
     finished = _finished(path, protocol, cells)
     total, done = len(cells) * protocol.runs_per_cell, sum(map(len, finished.values()))
     with tqdm(total=total, initial=done, unit="run", disable=not progress) as bar:
@@ -68,10 +66,24 @@ def run_sweep(
             finished = _finished(path, protocol, cells)
 
 
+def _plan(
+    sources: Sequence[str], grid: Sequence[tuple[str, int, str]], shard: tuple[int, int]
+) -> tuple[dict[str, str], list[Cell]]:
+    """Returns the source of each data set's name, and the shard's cells."""
+    source_of = {data.load(source).name: source for source in sources}
+    if len(source_of) < len(sources):
+        raise checks.invalid("data", "data sets with different names", list(sources))
+    cells = [Cell(name, *entry) for name in source_of for entry in dict.fromkeys(grid)]
+    cells = cells[shard[0] - 1 :: shard[1]]
+    for cell in cells:
+        cell.create_model()  # Refuses an impossible cell now, not hours from now.
+    return source_of, cells
+
+
 @contextlib.contextmanager
 def _workers(count: int) -> Iterator[futures.Executor]:
     context, policy = multiprocessing.get_context("spawn"), keras.config.dtype_policy().name
-    pool = futures.ProcessPoolExecutor(count, context, _start_worker, (policy,))
+    pool = futures.ProcessPoolExecutor(count, context, _start_worker, (policy, context.Value("i")))
     try:
         yield pool
     except futures.BrokenExecutor as error:
@@ -95,7 +107,14 @@ def _finished(
     return finished
 
 
-def _start_worker(policy: str) -> None:
+def _start_worker(policy: str, started: Any) -> None:
+    with started.get_lock():
+        number, started.value = started.value, started.value + 1
+    if gpus := tf.config.list_physical_devices("GPU"):
+        # Workers take the GPUs in turn, and share one without claiming all its memory.
+        gpu = gpus[number % len(gpus)]
+        tf.config.set_visible_devices(gpu, "GPU")
+        tf.config.experimental.set_memory_growth(gpu, True)
     training.use_threads(1)
     keras.config.set_dtype_policy(policy)
     threading.Thread(target=_exit_with_parent, daemon=True).start()

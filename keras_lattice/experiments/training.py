@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_lattice import checks
-from keras_lattice.experiments.data import Splits
+from keras_lattice.data import Splits
 from keras_lattice.models import Autoencoder
 
 
@@ -52,9 +52,17 @@ def use_threads(count: int) -> None:
     tf.config.threading.set_inter_op_parallelism_threads(count)
 
 
+def default_strategy() -> tf.distribute.Strategy:
+    """Mirrors over the GPUs if there are several. A single device is faster alone, under XLA."""
+    if len(tf.config.list_logical_devices("GPU")) > 1:
+        return tf.distribute.MirroredStrategy()
+    return tf.distribute.get_strategy()
+
+
 def batches(x: np.ndarray, batch_size: int = 1000, shuffle: bool = False) -> tf.data.Dataset:
     """Returns `x` in batches. Shuffled ones are all of one size, so XLA compiles once."""
-    rows, values = tf.data.Dataset.range(len(x)), tf.constant(x)
+    with tf.device("CPU"):
+        rows, values = tf.data.Dataset.range(len(x)), tf.constant(checks.real_array("x", x))
     if shuffle:
         rows = rows.shuffle(len(x))
     rows = rows.batch(min(batch_size, len(x)), drop_remainder=shuffle)
@@ -82,8 +90,8 @@ def train(
     model.warmup_steps = int(schedule.rate_warmup * steps)
     model.adapt(data.train)
     for split in (data.validation, data.test):
-        model.check(split)  # Now, not after hours of training.
-    callbacks = [_EpochMonitor(), *callbacks]
+        model.conform(split)  # Now, not after hours of training.
+    callbacks = [EpochMonitor(), *callbacks]
     learning_rate: Any = schedule.learning_rate
     if schedule.patience is None:
         ramp = max(steps // 50, 1)
@@ -107,20 +115,14 @@ def train(
             jit_compile=alone and _gains_from_xla(model),
             steps_per_execution=min(50, len(training_batches)) if alone else 1,
         )
-    try:
-        model.fit(
-            training_batches,
-            validation_data=batches(data.validation) if validate or schedule.patience else None,
-            shuffle=False,
-            epochs=schedule.epochs or 2**31,
-            callbacks=callbacks,
-            verbose=verbose,
-        )
-    except tf.errors.InvalidArgumentError:
-        # Without XLA, validation refuses to quantise what a diverged encoder gives.
-        if all(np.abs(weight.numpy()).max() < 1e6 for weight in model.trainable_weights):
-            raise
-        model.history.on_epoch_end(len(model.history.epoch), {"loss": math.nan, "seconds": 0.0})
+    model.fit(
+        training_batches,
+        validation_data=batches(data.validation) if validate or schedule.patience else None,
+        shuffle=False,
+        epochs=schedule.epochs or 2**31,
+        callbacks=callbacks,
+        verbose=verbose,
+    )
     return {name: [float(v) for v in values] for name, values in model.history.history.items()}
 
 
@@ -129,7 +131,7 @@ def _gains_from_xla(model: Autoencoder) -> bool:
     return model.architecture in ("linear", "gated") or bool(tf.config.list_physical_devices("GPU"))
 
 
-class _EpochMonitor(keras.callbacks.Callback):
+class EpochMonitor(keras.callbacks.Callback):
     """Times each epoch's training steps, and stops a diverged run."""
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:

@@ -30,14 +30,20 @@ class Lattice(abc.ABC):
         self._name = name
         self._basis = _frozen(basis)
         self._reduced_basis = self._basis if reduced_basis is None else _frozen(reduced_basis)
+
+    @functools.cached_property
+    def _searches(self) -> dict[tuple[tf.DType, bool], Any]:
         # A search is hundreds of ops. As a function it is traced once, not at every use.
-        self._searches = {
+        return {
             (dtype, in_xla): tf.function(
                 self._nearest, [tf.TensorSpec([None, self.dim], dtype)], autograph=False
             )
             for dtype in (tf.float32, tf.float64)
             for in_xla in (False, True)
         }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_searches"}
 
     @abc.abstractmethod
     def _nearest(self, x: tf.Tensor) -> tf.Tensor:
@@ -169,14 +175,22 @@ class Lattice(abc.ABC):
 
 def transform(vectors: tf.Tensor, matrix: np.ndarray) -> tf.Tensor:
     """Returns `vectors @ matrix` for any number of leading axes, none included."""
-    rows = tf.matmul(tf.reshape(vectors, [-1, len(matrix)]), tf.constant(matrix, vectors.dtype))
-    return batched_like(vectors, rows)
+    # A GPU multiplies float32 matrices in TF32, whose ten bits would move points off the lattice.
+    rows = tf.cast(tf.reshape(vectors, [-1, len(matrix)]), tf.float64)
+    return batched_like(vectors, tf.cast(rows @ tf.constant(matrix, tf.float64), vectors.dtype))
 
 
 def batched_like(vectors: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
     """Gives `rows`, one for each vector, the leading axes of `vectors`."""
-    result = tf.reshape(rows, tf.concat([tf.shape(vectors)[:-1], [rows.shape[1]]], 0))
-    result.set_shape(vectors.shape[:-1].concatenate(rows.shape[1]))
+    return reshape_last(rows, 1, [rows.shape[1]], like=vectors)
+
+
+def reshape_last(x: tf.Tensor, axes: int, shape: list[int], like: Any = None) -> tf.Tensor:
+    """Gives the last `axes` axes a new shape. The others, or those of `like`, may be unknown."""
+    like = x if like is None else like
+    kept = -axes or None
+    result = tf.reshape(x, tf.concat([tf.shape(like)[:kept], tf.constant(shape, tf.int32)], 0))
+    result.set_shape(like.shape[:kept].concatenate(shape))
     return result
 
 

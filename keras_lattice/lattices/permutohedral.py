@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_lattice.lattices import search
-from keras_lattice.lattices.base import Lattice
+from keras_lattice.lattices.base import Lattice, transform
 
 
 class Permutohedral(Lattice):
@@ -31,8 +31,7 @@ class Permutohedral(Lattice):
     def _nearest(self, x: tf.Tensor) -> tf.Tensor:
         # The candidates round the k largest fractional parts up and the others down.
         size = self.dim + 1
-        shadows = tf.constant(self._shadows, x.dtype)
-        lifted = tf.matmul(shadows, x, transpose_b=True) / size
+        lifted = tf.transpose(transform(x, self._shadows.T)) / size
         floors = tf.floor(lifted)
         parts = lifted - floors
         descending = tf.transpose(tf.math.top_k(tf.transpose(parts), size).values)
@@ -41,7 +40,7 @@ class Permutohedral(Lattice):
         is_best = tf.range(size)[:, None] == search.first_minimum(costs)
         threshold = tf.reduce_sum(descending * tf.cast(is_best, x.dtype), 0)
         integers = floors + tf.cast(parts >= threshold, x.dtype)
-        return tf.matmul(integers, shadows, transpose_a=True)
+        return transform(tf.transpose(integers), self._shadows)
 
     def _theta(self, n: int) -> np.ndarray:
         # Each point is the shadow of one integer vector z with a sum from 0 to dim, and

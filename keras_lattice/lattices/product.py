@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_lattice import checks
-from keras_lattice.lattices.base import Lattice
+from keras_lattice.lattices.base import Lattice, reshape_last
 from keras_lattice.lattices.noise import NoiseKey
 from keras_lattice.lattices.registry import get_lattice
 
@@ -112,10 +112,3 @@ class ProductLattice:
         x = tf.cast(x, tf.float64)
         checks.require(tf.math.is_finite(x), x, "x", "finite")
         return self.coordinates(self.quantize(x + dither))
-
-
-def reshape_last(x: tf.Tensor, axes: int, shape: list[int]) -> tf.Tensor:
-    """Gives the last `axes` axes a new shape. The others may be unknown or empty."""
-    result = tf.reshape(x, tf.concat([tf.shape(x)[:-axes], shape], 0))
-    result.set_shape(x.shape[:-axes].concatenate(shape))
-    return result

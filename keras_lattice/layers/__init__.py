@@ -1,12 +1,12 @@
-"""Keras layers."""
+"""The layers that put a lattice in a model."""
 
 from keras_lattice.layers.dithered_lattice import DitheredLattice
-from keras_lattice.layers.gated_dense import GatedDense
 from keras_lattice.layers.lattice_prior import LatticePrior
 from keras_lattice.layers.lattice_quantizer import LatticeQuantizer
 from keras_lattice.layers.lattice_tokenizer import LatticeTokenizer
-from keras_lattice.layers.pixel_shuffle import PixelShuffle
-from keras_lattice.layers.residual_block import ResidualBlock
+from keras_lattice.networks.gated_dense import GatedDense
+from keras_lattice.networks.pixel_shuffle import PixelShuffle
+from keras_lattice.networks.residual_block import ResidualBlock
 
 __all__ = [
     "DitheredLattice",

@@ -1,4 +1,4 @@
-"""What the lattice layers share: precision, masks and blocks."""
+"""What the lattice layers share: blocks, masks and seeds."""
 
 import random
 from collections.abc import Sequence
@@ -10,33 +10,11 @@ import tensorflow as tf
 
 from keras_lattice import checks
 from keras_lattice.lattices import Lattice, NoiseKey, get_lattice
+from keras_lattice.networks.base import FullPrecisionLayer, Shape, serializable
 
-Shape = tuple[int | None, ...]
+__all__ = ["FullPrecisionLayer", "LatticeLayer", "Scale", "Shape", "serializable"]
+
 Scale = float | Sequence[float]
-
-serializable = keras.saving.register_keras_serializable("keras_lattice")
-
-
-class FullPrecisionLayer(keras.layers.Layer):
-    """Computes in float32 under a half-precision policy, whose rounding would merge codes."""
-
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        if self.compute_dtype != "float64":
-            self.dtype_policy = "float32"
-
-    def add_weight(self, *args: Any, **kwargs: Any) -> keras.Variable:
-        """Adds a weight that keeps its precision inside a half-precision model."""
-        return super().add_weight(*args, **{"autocast": False, **kwargs})
-
-    def add_filled(self, name: str, values: Any, **kwargs: Any) -> keras.Variable:
-        """Adds a weight that starts at `values`."""
-        return self.add_weight(
-            name=name,
-            shape=np.shape(values),
-            initializer=lambda shape, dtype: tf.constant(np.asarray(values), dtype),
-            **kwargs,
-        )
 
 
 class LatticeLayer(FullPrecisionLayer):
@@ -80,9 +58,20 @@ def clear_masked(values: tf.Tensor, mask: Any) -> tf.Tensor:
     """Sets masked positions to zero. The mask covers the leading axes of `values`."""
     if mask is None:
         return values
-    mask = tf.cast(mask, tf.bool)
-    trailing = (None,) * (values.shape.rank - mask.shape.rank)
-    return tf.where(mask[(..., *trailing)], values, tf.zeros_like(values))
+    return tf.where(broadcast_mask(mask, values), values, tf.zeros_like(values))
+
+
+def broadcast_mask(mask: Any, values: tf.Tensor) -> tf.Tensor:
+    """Gives a mask of the leading axes the shape of `values`, which it may never enlarge."""
+    mask = tf.cast(checks.as_tensor("mask", mask), tf.bool)
+    given, rank = tuple(mask.shape), values.shape.rank
+    pairs = zip(given, [*values.shape, *[1] * len(given)], strict=False)
+    if any(ours not in (1, None, theirs) and theirs is not None for ours, theirs in pairs):
+        expected = f"the leading axes of {tuple(values.shape)}, or 1 in their place"
+        raise checks.invalid("mask.shape", expected, given)
+    if len(given) > rank:
+        mask = tf.squeeze(mask, list(range(rank, len(given))))
+    return tf.broadcast_to(mask[(..., *[None] * (rank - len(given)))], tf.shape(values))
 
 
 def fresh_key(layer: keras.layers.Layer, like: tf.Tensor) -> NoiseKey:
@@ -92,7 +81,7 @@ def fresh_key(layer: keras.layers.Layer, like: tf.Tensor) -> NoiseKey:
     replica = tf.cast(context.replica_id_in_sync_group if context else 0, tf.int64)
     stream = tf.cast(layer.seed_generator.next()[1], tf.int64) + replica * 2**32
     examples = tf.shape(like)[0] if like.shape.rank > 1 else 1
-    return NoiseKey.for_batch(layer.seed, examples, stream=stream).fork()
+    return NoiseKey.for_batch(type(layer).seed.read(layer), examples, stream=stream).fork()
 
 
 def resolve_seed(seed: int | None) -> int:

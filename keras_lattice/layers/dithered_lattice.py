@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice import checks
+from keras_lattice import checks, streams
 from keras_lattice.lattices import Code, Lattice, NoiseKey, ProductLattice
 from keras_lattice.layers.base import (
     LatticeLayer,
@@ -17,6 +17,7 @@ from keras_lattice.layers.base import (
     resolve_seed,
     serializable,
 )
+from keras_lattice.networks.setting import Setting
 
 
 @serializable
@@ -34,7 +35,7 @@ class DitheredLattice(LatticeLayer):
         return_scale: Whether to return `(outputs, scale)`, with Δ as `(..., blocks)`. That is
             how a Functional model hands a learned Δ to its prior.
         seed: Seeds the training noise, and is the default seed of the dither. If `None`, one
-            is drawn, and saved with the layer.
+            is drawn. It is saved with the weights, but is not among `get_weights`.
 
     Call arguments:
         inputs: `(batch, ..., blocks * dim)`.
@@ -49,6 +50,8 @@ class DitheredLattice(LatticeLayer):
         >>> bool(np.array_equal(layer.decode(codes), layer(x)))
         True
     """
+
+    seed = Setting(checks.seed_setting, "int64")
 
     def __init__(
         self,
@@ -103,7 +106,7 @@ class DitheredLattice(LatticeLayer):
             seed: The dither's seed, the layer's own by default; or a whole `NoiseKey`.
             first_index: The place of the batch's first example in its data set.
         """
-        inputs = self._prepare(inputs)
+        inputs = self._prepare(streams.gather(inputs))
         return self.grid.encode(inputs, self.dither(inputs, self._key(inputs, seed, first_index)))
 
     def decode(
@@ -116,7 +119,7 @@ class DitheredLattice(LatticeLayer):
         if isinstance(codes, Code):
             self._prepare(codes.coordinates)
             return tf.cast(codes.latents(self.grid), self.compute_dtype)
-        codes = checks.as_tensor("codes", codes)
+        codes = checks.as_tensor("codes", streams.gather(codes))
         self._prepare(codes)
         points = self.grid.points(codes)
         dither = self.dither(codes, self._key(codes, seed, first_index))
@@ -131,7 +134,18 @@ class DitheredLattice(LatticeLayer):
         if isinstance(seed, NoiseKey):
             return seed
         examples = tf.shape(like)[0] if like.shape.rank > 1 else 1
-        return NoiseKey.for_batch(self.seed if seed is None else seed, examples, first_index)
+        seed = DitheredLattice.seed.read(self) if seed is None else seed
+        return NoiseKey.for_batch(seed, examples, first_index)
+
+    def save_own_variables(self, store: Any) -> None:
+        super().save_own_variables(store)
+        store["seed"] = np.int64(self.seed)
+
+    def load_own_variables(self, store: Any) -> None:
+        stored = {name: store[name] for name in list(store.keys())}
+        if "seed" in stored:
+            self.seed = int(np.asarray(stored.pop("seed")))
+        super().load_own_variables(stored)
 
     def compute_output_shape(self, input_shape: Shape) -> Any:
         if self.return_scale:

@@ -11,9 +11,9 @@ from keras_lattice.distributions.sequential_law import with_zero_flag
 from keras_lattice.distributions.theta_law import check_threshold
 from keras_lattice.lattices import Lattice, ProductLattice
 from keras_lattice.layers.base import LatticeLayer, Scale, Shape, clear_masked, serializable
-from keras_lattice.layers.laplace_weights import LaplaceWeights
-from keras_lattice.layers.mixture_network import MixtureNetwork
-from keras_lattice.layers.theta_weights import ThetaWeights
+from keras_lattice.networks.laplace_weights import LaplaceWeights
+from keras_lattice.networks.mixture_network import MixtureNetwork
+from keras_lattice.networks.theta_weights import ThetaWeights
 
 KINDS = ("autoregressive", "factorized", "laplace", "theta")
 

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from keras_lattice import checks
 from keras_lattice.lattices import Lattice, get_lattice
-from keras_lattice.lattices.product import reshape_last
+from keras_lattice.lattices.base import reshape_last
 from keras_lattice.lattices.quotient import Modulus
 from keras_lattice.lattices.voronoi_code import VoronoiCode
 from keras_lattice.layers.base import (
@@ -20,8 +20,9 @@ from keras_lattice.layers.base import (
     resolve_seed,
     serializable,
 )
-from keras_lattice.layers.code_usage import CodeUsage
 from keras_lattice.layers.lattice_quantizer import substitute
+from keras_lattice.metrics import CodeUsage
+from keras_lattice.networks.setting import Setting
 
 MAX_TRACKED_VOCABULARY = 2**24
 
@@ -73,6 +74,8 @@ class LatticeTokenizer(FullPrecisionLayer):
         >>> bool(np.array_equal(layer.detokenize(tokens), quantized))
         True
     """
+
+    seed = Setting(checks.seed_setting, "int64")
 
     def __init__(
         self,

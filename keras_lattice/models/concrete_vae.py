@@ -7,8 +7,10 @@ import tensorflow as tf
 
 from keras_lattice import checks
 from keras_lattice.lattices import NoiseKey
-from keras_lattice.layers.base import serializable
+from keras_lattice.models import wiring
 from keras_lattice.models.autoencoder import Autoencoder, Relaxation
+from keras_lattice.networks.base import serializable
+from keras_lattice.networks.setting import Setting
 
 
 @serializable
@@ -22,8 +24,10 @@ class ConcreteVAE(Autoencoder):
     Args:
         latent_dim: The number of units.
         architecture: See `Autoencoder`, which also lists the other arguments.
-        temperature: The softness of the relaxed samples.
+        temperature: The softness of the relaxed samples. It may be changed at any time.
     """
+
+    temperature = Setting(checks.positive, "float64")
 
     def __init__(
         self,
@@ -33,7 +37,7 @@ class ConcreteVAE(Autoencoder):
         **kwargs: Any,
     ) -> None:
         super().__init__(latent_dim, architecture, **kwargs)
-        self.temperature = checks.positive("temperature", temperature)
+        self.temperature = temperature
 
     def build_bottleneck(self, latent_shape: tuple[int, ...]) -> None:
         self.prior_logits = self.add_weight(
@@ -41,8 +45,8 @@ class ConcreteVAE(Autoencoder):
         )
 
     def relax(self, features: tf.Tensor, key: NoiseKey) -> Relaxation:
-        noisy = features + key.logistic(self.latent_shape, features.dtype)
-        latents = tf.tanh(noisy / (2 * self.temperature))
+        noisy = _noisy(features, key)
+        latents = tf.tanh(noisy / (2 * tf.cast(ConcreteVAE.temperature.read(self), noisy.dtype)))
         return Relaxation(latents, self._log_ratio(tf.sigmoid(features), features))
 
     def infer(self, features: tf.Tensor, key: NoiseKey) -> tuple[tf.Tensor, tf.Tensor]:
@@ -55,7 +59,7 @@ class ConcreteVAE(Autoencoder):
 
     def to_codes(self, features: tf.Tensor, key: NoiseKey) -> tf.Tensor:
         checks.require(tf.math.is_finite(features), features, "encoder(x)", "finite")
-        return tf.cast(features + key.logistic(self.latent_shape, features.dtype) > 0, tf.int32)
+        return tf.cast(_noisy(features, key) > 0, tf.int32)
 
     def from_codes(self, codes: tf.Tensor, key: NoiseKey) -> tf.Tensor:
         bits = tf.cast(codes, self.likelihood.compute_dtype)
@@ -64,7 +68,12 @@ class ConcreteVAE(Autoencoder):
         return tf.where(valid, 2 * bits - 1, np.nan)
 
     def draw(self, key: NoiseKey) -> tf.Tensor:
-        return self.from_codes(self.to_codes(tf.convert_to_tensor(self.prior_logits), key), key)
+        logits = tf.broadcast_to(self.prior_logits, (1, *self.latent_shape))
+        return self.from_codes(self.to_codes(logits, key), key)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "temperature": self.temperature}
+
+
+def _noisy(logits: tf.Tensor, key: NoiseKey) -> tf.Tensor:
+    return logits + key.logistic(wiring.example_shape(logits), logits.dtype)

@@ -121,8 +121,11 @@ def wrap_networks(
         decoder, _affine(latents, layout.backward, layout.centre, "from_blocks"), logits
     )
     decoder = keras.Model(latents, outputs, name="decoder")
-    if logits:
-        _require_logits(decoder((source.means[:256] - layout.centre) @ layout.forward))
+    if logits and wiring.gives_probabilities(decoder, tuple(encoded.shape[1:])):
+        raise ValueError(
+            "A Bernoulli `decoder` must give logits, or end in a layer whose activation is the "
+            "sigmoid. Received: a decoder whose outputs all lie in [0, 1]"
+        )
     return keras.Model(inputs, encoded, name="encoder"), decoder
 
 
@@ -170,12 +173,3 @@ def _strip_sigmoid(network: keras.Model) -> None:
         _strip_sigmoid(computing[-1])
     elif computing and getattr(computing[-1], "activation", None) is keras.activations.sigmoid:
         computing[-1].activation = keras.activations.linear
-
-
-def _require_logits(outputs: Any) -> None:
-    values = np.asarray(outputs, np.float32)
-    if values.min() >= 0 and values.max() <= 1:
-        raise ValueError(
-            "A Bernoulli `decoder` must give logits, or end in a layer whose activation is the "
-            "sigmoid. Received: a decoder whose outputs all lie in [0, 1]"
-        )

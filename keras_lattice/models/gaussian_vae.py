@@ -10,9 +10,10 @@ import tensorflow as tf
 from keras_lattice import checks
 from keras_lattice.distributions import LogisticMixture
 from keras_lattice.lattices import NoiseKey
-from keras_lattice.layers.base import serializable
-from keras_lattice.layers.mixture_network import MixtureNetwork
+from keras_lattice.models import wiring
 from keras_lattice.models.autoencoder import Autoencoder, Relaxation
+from keras_lattice.networks.base import serializable
+from keras_lattice.networks.mixture_network import MixtureNetwork
 
 INITIAL_STDDEV = 0.3
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
@@ -78,7 +79,7 @@ class GaussianVAE(Autoencoder):
     def moments(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
         """Returns the posterior's means and variances for `x`, each `(n, *latent_shape)`."""
         features = self._in_batches(
-            lambda batch, _: self._features(self.check(batch)), self._checked_array(x), 0
+            lambda batch, _: self._features(self._shaped(batch)), self._checked_array(x), 0
         )
         mean, stddev = self.posterior(tf.constant(features))
         return mean.numpy(), np.broadcast_to(np.square(stddev), mean.shape)
@@ -91,7 +92,7 @@ class GaussianVAE(Autoencoder):
 
     def infer(self, features: tf.Tensor, key: NoiseKey) -> tuple[tf.Tensor, tf.Tensor]:
         mean, stddev = self.posterior(features)
-        noise = key.normal(self.latent_shape, features.dtype)
+        noise = key.normal(wiring.example_shape(mean), features.dtype)
         latents = mean + stddev * noise
         log_posterior = -tf.square(noise) / 2 - tf.math.log(stddev) - _HALF_LOG_TWO_PI
         if self.prior_kind == "normal":
@@ -102,7 +103,7 @@ class GaussianVAE(Autoencoder):
 
     def to_codes(self, features: tf.Tensor, key: NoiseKey) -> tf.Tensor:
         mean, stddev = self.posterior(features)
-        return mean + stddev * key.normal(self.latent_shape, features.dtype)
+        return mean + stddev * key.normal(wiring.example_shape(mean), features.dtype)
 
     def from_codes(self, codes: tf.Tensor, key: NoiseKey) -> tf.Tensor:
         codes = tf.cast(codes, self.likelihood.compute_dtype)

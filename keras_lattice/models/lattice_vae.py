@@ -9,18 +9,18 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from keras_lattice import checks
+from keras_lattice import checks, streams
 from keras_lattice.compression.container import Content, as_file
 from keras_lattice.compression.example_codec import ExampleCodec
 from keras_lattice.compression.latent_model import LatentModel, fingerprint
 from keras_lattice.distributions import sampled_log_density
 from keras_lattice.lattices import Code, Lattice, NoiseKey, get_lattice
 from keras_lattice.layers import DitheredLattice, LatticePrior
-from keras_lattice.layers.base import serializable
 from keras_lattice.layers.lattice_prior import KINDS
 from keras_lattice.models import conversion, sparsity, wiring
 from keras_lattice.models.autoencoder import Autoencoder, Relaxation
 from keras_lattice.models.gaussian_vae import INITIAL_STDDEV, GaussianVAE, normal_divergence
+from keras_lattice.networks.base import serializable
 
 METHODS = ("direct", "gaussian_proxy")
 
@@ -115,12 +115,13 @@ class LatticeVAE(Autoencoder):
         if self.prior.kind == "laplace" or not self.prior.zero_flag:
             return Relaxation(latents, rate)
         signal = sparsity.block_signal(self.quantizer.grid, features)
-        settling = max(2 * self.warmup_steps, sparsity.SETTLING_STEPS)
-        progress = tf.cast(self.steps_trained, signal.dtype) / settling
+        settling = tf.maximum(2 * LatticeVAE.warmup_steps.read(self), sparsity.SETTLING_STEPS)
+        progress = tf.cast(self.steps_trained, signal.dtype) / tf.cast(settling, signal.dtype)
+        beta = tf.cast(LatticeVAE.beta.read(self), signal.dtype)
         return Relaxation(
             latents,
             rate + sparsity.origin_pull(self.lattice, signal),
-            self.beta * sparsity.ordering_penalty(self.lattice, signal, progress),
+            beta * sparsity.ordering_penalty(self.lattice, signal, progress),
         )
 
     def _relax_by_stand_in(
@@ -138,7 +139,9 @@ class LatticeVAE(Autoencoder):
             )
             return Relaxation(latents, -grid.log_volume - log_density, prior_fit)
         stddev = tf.repeat(grid.scales, self.lattice.dim) * math.sqrt(self.lattice.second_moment)
-        noisy = features - stddev * key.fork().normal(self.latent_shape, features.dtype)
+        noisy = features - stddev * key.fork().normal(
+            wiring.example_shape(features), features.dtype
+        )
         marginal = tf.sqrt(tf.square(stddev) + tf.square(source_stddev))
         return Relaxation(
             noisy, normal_divergence(features / marginal, stddev / marginal), prior_fit
@@ -190,13 +193,14 @@ class LatticeVAE(Autoencoder):
             source: A `GaussianVAE`, or your own `(encoder, decoder)`. The encoder gives means
                 and log variances, as its first two outputs or as the halves of its only one.
                 A Bernoulli decoder gives logits, or ends in a sigmoid activation.
-            x: Training data, as an array.
+            x: Training data.
             lattice: Any lattice. The latent is padded to a whole number of blocks.
             epochs: Passes over `x` to fit the prior.
             verbose: As in `fit`.
             **kwargs: Further arguments of `LatticeVAE`, such as `prior` or `likelihood`.
         """
-        x, lattice, epochs = np.asarray(x), get_lattice(lattice), checks.integer("epochs", epochs)
+        x, lattice = streams.as_array(x), get_lattice(lattice)
+        epochs = checks.integer("epochs", epochs)
         gaussian = conversion.describe(source, x, kwargs.pop("likelihood", None))
         layout = conversion.plan_layout(lattice, gaussian.means, gaussian.variances)
         encoder, decoder = conversion.wrap_networks(gaussian, layout, x.shape[1:])
@@ -220,7 +224,7 @@ class LatticeVAE(Autoencoder):
             seed: The dither's seed. It is stored in the bytes.
         """
         file = io.BytesIO()
-        self.codec().write(file, np.asarray(x), lossless, effort, seed)
+        self.codec().write(file, streams.as_array(x), lossless, effort, seed)
         return file.getvalue()
 
     def decompress(
@@ -250,19 +254,26 @@ class LatticeVAE(Autoencoder):
             latent_model=latent_model,
             data_model=self.likelihood.data_model(self.decoder),
             latent_shape=self.latent_shape,
-            accepts=lambda shape: wiring.same_example_shape(shape, self.data_shape),
+            accepts=self._accepts,
             search=self._search_dithers,
             reconstruct=self._decode,
+            positions=self._latent_positions,
+            renew=self.codec,
         )
+
+    def _accepts(self, shape: tuple[int, ...]) -> bool:
+        free = self._free_axes
+        is_resized = wiring.has_channels(shape, free, self.data_shape[free:])
+        return is_resized or wiring.same_example_shape(shape, self.data_shape)
 
     def _search_dithers(
         self, x: np.ndarray, key: NoiseKey, effort: int, lossless: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        flat = self.check(x)
-        features = self._features(flat)
+        batch = self._shaped(x)
+        features = self._features(batch)
         streams, best = np.zeros(len(x), np.int64), np.full(len(x), np.inf)
         for stream in range(effort if effort > 1 else 0):
-            rate, reconstruction, _ = self._score(flat, features, key._replace(stream=stream))
+            rate, reconstruction, _ = self._score(batch, features, key._replace(stream=stream))
             cost = np.asarray(reconstruction + (1 if lossless else self.beta) * rate)
             streams[cost < best], best = stream, np.fmin(cost, best)
         return streams, self.to_codes(features, key._replace(stream=streams)).numpy()

@@ -11,9 +11,11 @@ import tensorflow as tf
 from keras_lattice import checks
 from keras_lattice.compression.data_model import DataModel
 from keras_lattice.distributions.logistic_mixture import LOG_SCALE_LIMIT, log_logistic_interval
-from keras_lattice.layers.base import FullPrecisionLayer, Shape, serializable
+from keras_lattice.networks.base import FullPrecisionLayer, Shape, serializable
 
 __all__ = ["Bernoulli", "DiscretizedLogistic", "Gaussian", "Likelihood"]
+
+_VALUES_PER_CHECK = 2**20
 
 
 class Likelihood(FullPrecisionLayer, abc.ABC):
@@ -34,7 +36,7 @@ class Likelihood(FullPrecisionLayer, abc.ABC):
 
     @abc.abstractmethod
     def supports(self, x: tf.Tensor) -> tf.Tensor:
-        """Tells which values are valid data."""
+        """Tells which values of a float tensor, or of a float array, are valid data."""
 
     @abc.abstractmethod
     def cost(self, x: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:
@@ -42,7 +44,7 @@ class Likelihood(FullPrecisionLayer, abc.ABC):
 
     def mean(self, outputs: tf.Tensor) -> tf.Tensor:
         """Returns the reconstruction, `(n, size)`."""
-        return outputs[:, 0] + self.offset
+        return outputs[:, 0] + _repeated(self.offset, outputs)
 
     def adapt(self, means: np.ndarray) -> None:
         """Starts the model at the data's means."""
@@ -55,7 +57,7 @@ class Likelihood(FullPrecisionLayer, abc.ABC):
 
     def normalize(self, x: tf.Tensor) -> tf.Tensor:
         """Returns what the encoder sees."""
-        return x / self.peak - self.centre
+        return x / self.peak - _repeated(self.centre, x)
 
     def check(self, x: tf.Tensor) -> tf.Tensor:
         """Returns `x` as floats. Invalid values raise, or under XLA become NaN."""
@@ -63,6 +65,21 @@ class Likelihood(FullPrecisionLayer, abc.ABC):
         valid = self.supports(x)
         checks.require(valid, x, "x", self.expected)
         return tf.where(valid, tf.cast(x, self.compute_dtype), np.nan)
+
+    def check_array(self, x: np.ndarray) -> None:
+        """Raises for invalid values, without sending any to a device."""
+        step = max(_VALUES_PER_CHECK // math.prod(x.shape[1:]), 1)
+        for start in range(0, len(x), step):
+            part = x[start : start + step].astype(np.result_type(x, np.float32), copy=False)
+            with np.errstate(invalid="ignore"):
+                checks.require(np.asarray(self.supports(part)), part, "x", self.expected)
+
+
+def _repeated(weight: Any, like: tf.Tensor) -> Any:
+    """Fits a weight that has a number for each value to examples of another size."""
+    if like.shape[-1] == weight.shape[0]:
+        return weight
+    return tf.gather(weight, tf.range(tf.shape(like)[-1]) % weight.shape[0])
 
 
 @serializable
@@ -109,6 +126,8 @@ class Gaussian(Likelihood):
         self.log_stddev = self.add_filled("log_stddev", initial, trainable=self.stddev is None)
 
     def supports(self, x: tf.Tensor) -> tf.Tensor:
+        if isinstance(x, np.ndarray):
+            return np.abs(x) <= np.float64(np.finfo(self.compute_dtype).max)
         return tf.math.is_finite(tf.cast(x, self.compute_dtype))
 
     def cost(self, x: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:
@@ -139,7 +158,7 @@ class DiscretizedLogistic(Likelihood):
         self.log_scale = self.add_filled("log_scale", -2.5)
 
     def supports(self, x: tf.Tensor) -> tf.Tensor:
-        return (x >= 0) & (x <= 255) & (x == tf.round(x))
+        return (x >= 0) & (x <= 255) & (x == x // 1)
 
     def cost(self, x: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:
         log_scales = self.log_scale + tf.reduce_sum(outputs[:, 1:], 1)

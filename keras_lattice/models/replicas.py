@@ -22,3 +22,15 @@ def locate(rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     replica = context.replica_id_in_sync_group
     sizes = tf.cast(total(tf.one_hot(replica, count) * tf.cast(rows, tf.float32)), tf.int64)
     return tf.reduce_sum(sizes[:replica]), tf.reduce_sum(sizes)
+
+
+def is_distributed(strategy: tf.distribute.Strategy) -> bool:
+    """Tells whether `strategy` is any but TensorFlow's default."""
+    return tf.distribute.has_strategy() or strategy is not tf.distribute.get_strategy()
+
+
+def spans_workers(strategy: tf.distribute.Strategy) -> bool:
+    """Tells whether some replicas run in other processes."""
+    return isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy) and (
+        strategy.num_replicas_in_sync > len(strategy.extended.worker_devices)
+    )

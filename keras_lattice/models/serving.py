@@ -6,8 +6,31 @@ import keras
 import tensorflow as tf
 
 from keras_lattice import files
+from keras_lattice.lattices import NoiseKey
+from keras_lattice.models.trainer import Trainer
 
 Endpoint = tuple[Callable[[tf.Tensor, tf.Tensor], dict[str, tf.Tensor]], tf.TensorSpec]
+Step = Callable[[tf.Tensor, NoiseKey], tf.Tensor]
+
+
+def endpoints(
+    model: Trainer, encode: Step, decode: Step, data: tf.TensorSpec, codes: tf.TensorSpec
+) -> dict[str, Endpoint]:
+    """Returns the signatures of an autoencoder, the default first."""
+
+    def key(batch: tf.Tensor, seed: tf.Tensor) -> NoiseKey:
+        return NoiseKey.for_batch(seed, tf.shape(batch)[0])
+
+    def code_length(x: tf.Tensor, seed: tf.Tensor) -> dict[str, tf.Tensor]:
+        rate, reconstruction, _ = model.costs(x, key(x, seed))
+        return {"rate": rate, "reconstruction": reconstruction, "total": rate + reconstruction}
+
+    return {
+        "reconstruct": (lambda x, seed: {"means": model.reconstruct(x, key(x, seed))}, data),
+        "encode": (lambda x, seed: {"codes": encode(x, key(x, seed))}, data),
+        "decode": (lambda codes, seed: {"means": decode(codes, key(codes, seed))}, codes),
+        "code_length": (code_length, data),
+    }
 
 
 def write_saved_model(

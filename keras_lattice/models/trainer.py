@@ -1,16 +1,22 @@
 """`fit`, `evaluate` and `predict` for models whose loss is a rate plus a reconstruction."""
 
 import abc
+import functools
+import inspect
+import threading
 from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice import checks
+from keras_lattice import checks, streams
+from keras_lattice.internals import BuildsItself
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.layers.base import resolve_seed
-from keras_lattice.models import replicas
+from keras_lattice.models import feeding, replicas
+from keras_lattice.networks.composite import Composite
+from keras_lattice.networks.setting import Setting
 
 
 class Costs(NamedTuple):
@@ -21,27 +27,36 @@ class Costs(NamedTuple):
     penalty: Any = 0.0
 
 
-class Trainer(keras.Model, abc.ABC):
+class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
     """The training and evaluation steps of `Autoencoder`.
 
     Noise is a function of the step and of an example's place in the global batch, and the loss
     a mean over that batch. So any number of replicas computes what one would.
     """
 
+    beta = Setting(functools.partial(checks.positive, or_zero=True), "float32")
+    warmup_steps = Setting(functools.partial(checks.integer, minimum=0), "int64")
+    seed = Setting(checks.seed_setting, "int64")
+
     def __init__(
         self, beta: float = 1.0, warmup_steps: int = 0, seed: int | None = None, **kwargs: Any
     ) -> None:
         super().__init__(**{**kwargs, "autocast": False})
-        self.beta = checks.positive("beta", beta)
-        self.warmup_steps = checks.integer("warmup_steps", warmup_steps, 0)
+        self.beta = beta
+        self.warmup_steps = warmup_steps
         self.seed = resolve_seed(seed)
         self.loss_mean = keras.metrics.Mean("loss", "float32")
         self.rate_mean = keras.metrics.Mean("rate", "float32")
         self.reconstruction_mean = keras.metrics.Mean("reconstruction", "float32")
-        # No weight: it only numbers the examples of one pass of `evaluate` or `predict`.
-        self._examples_seen = tf.Variable(
-            0, False, dtype=tf.int64, aggregation=tf.VariableAggregation.ONLY_FIRST_REPLICA
+        # No weights: they only number the examples of one pass of `evaluate` or `predict`.
+        self._examples_evaluated, self._examples_predicted = (
+            tf.Variable(
+                0, False, dtype=tf.int64, aggregation=tf.VariableAggregation.ONLY_FIRST_REPLICA
+            )
+            for _ in range(2)
         )
+        self._one_pass = threading.RLock()
+        self._validation_id: int | None = None
 
     def build(self, input_shape: Any) -> None:
         self.steps_trained = self.add_weight(
@@ -70,6 +85,16 @@ class Trainer(keras.Model, abc.ABC):
     def reconstruct(self, x: tf.Tensor, key: NoiseKey, training: bool = False) -> tf.Tensor:
         """Returns the likelihood's means, shaped like `x`."""
 
+    @property
+    def takes_any_size(self) -> bool:
+        """Whether examples may differ in size from the first that the model saw."""
+        return False
+
+    def conform(self, x: Any) -> Any:
+        """Checks an array or a tensor, and returns it in the shape that the steps take."""
+        self.check(x)
+        return x
+
     def call(self, x: tf.Tensor, training: bool | None = False) -> tf.Tensor:
         key = self._training_key(x)[0] if training else NoiseKey.for_batch(0, tf.shape(x)[0])
         return self.reconstruct(x, key, bool(training))
@@ -81,17 +106,17 @@ class Trainer(keras.Model, abc.ABC):
 
     def reset_metrics(self) -> None:
         super().reset_metrics()
-        self._examples_seen.assign(0)
+        self._examples_evaluated.assign(0)
 
     def train_step(self, data: Any) -> dict[str, tf.Tensor]:
         x, weights = self._unpack(data)
         key, count = self._training_key(x)
-        progress = tf.cast(key.stream, tf.float32) / max(self.warmup_steps, 1)
-        with tf.GradientTape() as tape:
+        progress = tf.cast(key.stream / tf.maximum(Trainer.warmup_steps.read(self), 1), tf.float32)
+        with tf.GradientTape() as tape, checks.marking_only():
             costs = Costs(
                 *(tf.cast(c, tf.float32) for c in self.costs(x, key, training=True, observe=True))
             )
-            rate_weight = self.beta * tf.minimum(progress, 1.0)
+            rate_weight = Trainer.beta.read(self) * tf.minimum(progress, 1.0)
             objective = costs.reconstruction + rate_weight * costs.rate + costs.penalty
             loss = tf.reduce_sum(weights * objective) / tf.cast(count, tf.float32)
             for extra in self.losses:
@@ -103,39 +128,88 @@ class Trainer(keras.Model, abc.ABC):
 
     def test_step(self, data: Any) -> dict[str, tf.Tensor]:
         x, weights = self._unpack(data)
-        return self._report(self.costs(x, self._evaluation_key(x), observe=True), weights)
+        with checks.marking_only():
+            costs = self.costs(x, _next_key(self._examples_evaluated, x), observe=True)
+        return self._report(costs, weights)
 
     def predict_step(self, data: Any) -> tf.Tensor:
         x, _ = self._unpack(data)
-        return self.reconstruct(x, self._evaluation_key(x))
+        with checks.marking_only():
+            return self.reconstruct(x, _next_key(self._examples_predicted, x))
+
+    def make_train_function(self, force: bool = False) -> Any:
+        self._avoid_xla_under_a_strategy()
+        if self.built and not self.optimizer.built:
+            with self.distribute_strategy.scope():
+                self.optimizer.build(self.trainable_variables)
+        return super().make_train_function(force)
+
+    def make_test_function(self, force: bool = False) -> Any:
+        self._avoid_xla_under_a_strategy()
+        return super().make_test_function(force)
+
+    def make_predict_function(self, force: bool = False) -> Any:
+        self._avoid_xla_under_a_strategy()
+        return super().make_predict_function(force)
+
+    def _avoid_xla_under_a_strategy(self) -> None:
+        # Keras does this itself for several replicas. On a single GPU it does not, and fails.
+        if replicas.is_distributed(self.distribute_strategy):
+            self.jit_compile = False
 
     def fit(self, x: Any = None, *args: Any, **kwargs: Any) -> keras.callbacks.History:
-        """Trains on arrays or a batched `tf.data.Dataset`. Labels, if any, are ignored."""
+        """Trains on an array or a stream of batches. Labels, if any, are ignored."""
         self._refuse_compiled_losses()
-        x = self._admit(x)
-        if (validation := kwargs.get("validation_data")) is not None:
-            first, *rest = validation if isinstance(validation, tuple) else (validation,)
-            kwargs["validation_data"] = (self._admit(first), *rest)
-        return super().fit(x, *args, **kwargs)
+        options = self._admit_arguments("fit", (x, *args), kwargs)
+        if (validation := options.get("validation_data")) is not None:
+            is_packed = isinstance(validation, tuple) or _is_packed_list(validation)
+            checked = self._admit_arguments(
+                "test_on_batch", validation if is_packed else [validation], {}
+            )
+            options["validation_data"] = tuple(map(checked.get, ("x", "y", "sample_weight")))
+            self._validation_id = id(checked["x"])
+        try:
+            return super().fit(**options)
+        finally:
+            self._validation_id = None
 
     def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Returns the loss, rate and reconstruction cost of `encode(x, seed=0)`."""
-        if not kwargs.get("_use_cached_eval_dataset"):
+        with self._one_pass:
+            if id(x) == self._validation_id:
+                return super().evaluate(x, *args, **kwargs)
             self._refuse_compiled_losses()
-            x = self._admit(x)
-        return super().evaluate(x, *args, **kwargs)
+            return super().evaluate(**self._admit_arguments("evaluate", (x, *args), kwargs))
 
     def predict(self, x: Any, *args: Any, **kwargs: Any) -> np.ndarray:
-        """Returns `decode(encode(x))`, shaped like `x`."""
-        x = self._admit(x, allow_empty=True)
-        if isinstance(x, np.ndarray) and not len(x):
-            return np.zeros(x.shape, np.float32)
-        self._examples_seen.assign(0)
-        return np.asarray(super().predict(x, *args, **kwargs))
+        """Returns `decode(encode(x))`, shaped like `x`. Calls from several threads take turns."""
+        return self._predict(lambda data: super(Trainer, self).predict(data, *args, **kwargs), x)
+
+    def train_on_batch(self, *args: Any, **kwargs: Any) -> Any:
+        return super().train_on_batch(**self._admit_arguments("train_on_batch", args, kwargs))
+
+    def test_on_batch(self, *args: Any, **kwargs: Any) -> Any:
+        with self._one_pass:
+            return super().test_on_batch(**self._admit_arguments("test_on_batch", args, kwargs))
 
     def predict_on_batch(self, x: Any) -> np.ndarray:
-        self._examples_seen.assign(0)
-        return np.asarray(super().predict_on_batch(x))
+        return self._predict(super().predict_on_batch, x)
+
+    def _predict(self, run: Any, x: Any) -> np.ndarray:
+        shapes = []
+
+        def conform(batch: Any) -> Any:
+            shapes.append(tuple(batch.shape[1:]))
+            return self._conform(batch)
+
+        with self._one_pass:
+            x = feeding.admit(x, conform, lambda: self.takes_any_size)
+            if isinstance(x, np.ndarray) and not len(x):
+                return np.zeros((0, *shapes[0]), np.float32)
+            self._examples_predicted.assign(0)
+            means = run(x)
+        # Examples of several sizes come back as a ragged tensor.
+        return means.reshape(-1, *shapes[0]) if isinstance(means, np.ndarray) else means
 
     def _refuse_compiled_losses(self) -> None:
         # Not checked in `compile`: Keras does not restore the optimiser where that is overridden.
@@ -144,30 +218,25 @@ class Trainer(keras.Model, abc.ABC):
             if value := config.get(name):
                 raise checks.invalid(name, "left out of `compile`: the model has its own", value)
 
-    def _admit(self, x: Any, allow_empty: bool = False) -> Any:
-        """Builds the model, and checks the data where errors can be raised: outside XLA."""
-        if isinstance(x, tf.data.Dataset):
-            self._build_for(_inputs(x.element_spec).shape)
+    def _admit_arguments(self, method: str, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
+        """Returns the arguments of one of Keras's methods by name, with the data checked."""
+        signature = inspect.signature(getattr(keras.Model, method))
+        _, *named = signature.bind(self, *args, **kwargs).arguments.items()
+        options = dict(named)
+        options |= options.pop("kwargs", {})
+        x = options["x"] = feeding.admit(
+            options.get("x"), self._conform, lambda: self.takes_any_size
+        )
+        if isinstance(x, np.ndarray):
+            checks.integer("len(x)", len(x))
+            # Keras drops the weights of examples that have no labels.
+            if options.get("y") is None and options.get("sample_weight") is not None:
+                options["y"] = np.zeros(len(x), np.float32)
+        return options
 
-            def checked(*element: Any) -> Any:
-                data = element if len(element) > 1 else element[0]
-                self.check(_inputs(data))
-                return data
-
-            return x.map(checked)
-        if isinstance(x, list) or hasattr(x, "__array__"):
-            x = self._checked_array(x)
-            if not len(x) and not allow_empty:
-                raise checks.invalid("len(x)", "at least 1", 0)
-        return x
-
-    def _checked_array(self, x: Any) -> np.ndarray:
-        x = np.asarray(x)
-        x = x.astype(x.dtype.newbyteorder("="), copy=False)
+    def _conform(self, x: Any) -> Any:
         self._build_for(x.shape)
-        for start in range(0, max(len(x), 1), 4096):
-            self.check(x[start : start + 4096])
-        return x
+        return self.conform(x)
 
     def _build_for(self, shape: Any) -> None:
         if not self.built:
@@ -178,20 +247,8 @@ class Trainer(keras.Model, abc.ABC):
                     with self.distribute_strategy.scope():
                         self.build(tuple(shape))
 
-    def _maybe_symbolic_build(self, iterator: Any = None, data_batch: Any = None) -> None:
-        # Keras averages a batch across the replicas here, only to learn its shape. That
-        # fails for integer data, for a short batch and across workers.
-        if not self.built and data_batch is None:
-            _, _, batches = next(iter(iterator))
-            data_batch = self.distribute_strategy.experimental_local_results(next(batches))[0]
-        if not self.built:
-            self._build_for(_inputs(data_batch).shape)
-        if getattr(self, "optimizer", None) is not None and not self.optimizer.built:
-            with self.distribute_strategy.scope():
-                self.optimizer.build(self.trainable_variables)
-
     def _unpack(self, data: Any) -> tuple[tf.Tensor, tf.Tensor]:
-        x = checks.as_tensor("x", _inputs(data))
+        x = checks.as_tensor("x", streams.examples(data))
         self._build_for(x.shape)
         weights = keras.utils.unpack_x_y_sample_weight(data)[2]
         ones = tf.ones(tf.shape(x)[:1])
@@ -202,34 +259,34 @@ class Trainer(keras.Model, abc.ABC):
         start, count = replicas.locate(tf.shape(x)[0])
         step = self.steps_trained + 1
         self.steps_trained.assign(step)
-        return NoiseKey.for_batch(self.seed, tf.shape(x)[0], start, step).fork(), count
-
-    def _evaluation_key(self, x: tf.Tensor) -> NoiseKey:
-        start, count = replicas.locate(tf.shape(x)[0])
-        seen = tf.identity(self._examples_seen)
-        self._examples_seen.assign(seen + count)
-        return NoiseKey.for_batch(0, tf.shape(x)[0], seen + start)
+        return NoiseKey.for_batch(
+            Trainer.seed.read(self), tf.shape(x)[0], start, step
+        ).fork(), count
 
     def _report(self, costs: Costs, weights: tf.Tensor) -> dict[str, tf.Tensor]:
-        self.loss_mean.update_state(costs.reconstruction + self.beta * costs.rate, weights)
+        beta = tf.cast(Trainer.beta.read(self), costs.rate.dtype)
+        self.loss_mean.update_state(costs.reconstruction + beta * costs.rate, weights)
         self.rate_mean.update_state(costs.rate, weights)
         self.reconstruction_mean.update_state(costs.reconstruction, weights)
         logs: dict[str, tf.Tensor] = self.get_metrics_result()
-        if self.distribute_strategy.extended._in_multi_worker_mode():
+        if replicas.spans_workers(self.distribute_strategy):
             # Across workers Keras averages logs over their axis 0, which scalars lack.
             return {name: value[None] for name, value in logs.items()}
         return logs
 
     def get_config(self) -> dict[str, Any]:
-        config = {"beta": self.beta, "warmup_steps": self.warmup_steps, "seed": self.seed}
+        config = {name: getattr(self, name) for name in ("beta", "warmup_steps", "seed")}
         return {**keras.layers.Layer.get_config(self), **config}
 
 
-def _inputs(data: Any) -> Any:
-    """Finds the examples in a batch, which may come with labels or as a TFDS record."""
-    x = data[0] if isinstance(data, tuple) else data
-    if isinstance(x, dict):
-        if "image" not in x:
-            raise checks.invalid("x", "an array, or a record with an 'image'", list(x))
-        return x["image"]
-    return x
+def _next_key(counter: tf.Variable, x: tf.Tensor) -> NoiseKey:
+    """Counts a global batch, and returns the key of this replica's part."""
+    start, count = replicas.locate(tf.shape(x)[0])
+    seen = tf.identity(counter)
+    counter.assign(seen + count)
+    return NoiseKey.for_batch(0, tf.shape(x)[0], seen + start)
+
+
+def _is_packed_list(data: Any) -> bool:
+    """Tells `[x]`, `[x, y]` and `[x, y, weights]` from a plain list of examples."""
+    return isinstance(data, list) and 0 < len(data) <= 3 and not isinstance(data[0], list)

@@ -1,5 +1,6 @@
 """The vector-quantised baseline."""
 
+import functools
 from typing import Any
 
 import keras
@@ -8,15 +9,22 @@ import tensorflow as tf
 
 from keras_lattice import checks
 from keras_lattice.lattices import NoiseKey
-from keras_lattice.lattices.product import reshape_last
-from keras_lattice.layers.base import serializable
-from keras_lattice.layers.code_usage import CodeUsage
+from keras_lattice.lattices.base import batched_like, reshape_last
 from keras_lattice.layers.lattice_quantizer import substitute
+from keras_lattice.metrics import CodeUsage
 from keras_lattice.models import replicas
 from keras_lattice.models.autoencoder import Autoencoder, Relaxation
+from keras_lattice.networks.base import serializable
+from keras_lattice.networks.setting import Setting
 
 # A vector whose share of the inputs falls below this much of an even share is restarted.
 _DEAD_SHARE = 0.1
+
+
+def _check_decay(name: str, value: Any) -> float:
+    if checks.positive(name, value) >= 1:
+        raise checks.invalid(name, "below 1", value)
+    return float(value)
 
 
 @serializable
@@ -36,6 +44,9 @@ class VQVAE(Autoencoder):
         decay: The decay of the moving averages.
     """
 
+    commitment = Setting(functools.partial(checks.positive, or_zero=True), "float64")
+    decay = Setting(_check_decay, "float64")
+
     def __init__(
         self,
         latent_dim: int | None = None,
@@ -49,10 +60,7 @@ class VQVAE(Autoencoder):
         self.codes = checks.integer("codes", codes)
         super().__init__(latent_dim, architecture, **kwargs)
         self.codebook_size = checks.integer("codebook_size", codebook_size)
-        self.commitment = checks.positive("commitment", commitment, or_zero=True)
-        self.decay = checks.positive("decay", decay)
-        if decay >= 1:
-            raise checks.invalid("decay", "below 1", decay)
+        self.commitment, self.decay = commitment, decay
         self.code_usage = CodeUsage((self.codes, self.codebook_size))
 
     def check_latent_dim(self, latent_dim: int) -> None:
@@ -80,14 +88,16 @@ class VQVAE(Autoencoder):
         if self.trainable:
             self._follow(tf.stop_gradient(features), codes, key)
         distance = tf.reduce_sum(tf.square(features - vectors), -1)
-        return Relaxation(substitute(features, vectors), rate, self.commitment * distance)
+        commitment = tf.cast(VQVAE.commitment.read(self), distance.dtype)
+        return Relaxation(substitute(features, vectors), rate, commitment * distance)
 
     def infer(self, features: tf.Tensor, key: NoiseKey) -> tuple[tf.Tensor, tf.Tensor]:
         return self._lookup(self.to_codes(features, key))
 
     def to_codes(self, features: tf.Tensor, key: NoiseKey) -> tf.Tensor:
         checks.require(tf.math.is_finite(features), features, "encoder(x)", "finite")
-        return self._nearest(features)
+        # In float32 a GPU would use TF32, and choose other codes than a CPU does.
+        return self._nearest(tf.cast(features, tf.float64))
 
     def from_codes(self, codes: tf.Tensor, key: NoiseKey) -> tf.Tensor:
         values = tf.cast(codes, tf.float64)
@@ -111,11 +121,10 @@ class VQVAE(Autoencoder):
         )
 
     def _nearest(self, features: tf.Tensor) -> tf.Tensor:
-        products = tf.matmul(
-            self._by_code(tf.stop_gradient(features)), self.codebook, transpose_b=True
-        )
-        distances = tf.reduce_sum(tf.square(self.codebook), -1)[:, None] - 2 * products
-        return tf.reshape(tf.transpose(tf.argmin(distances, -1, tf.int32)), [-1, *self.code_shape])
+        book = tf.cast(self.codebook, features.dtype)
+        products = tf.matmul(self._by_code(tf.stop_gradient(features)), book, transpose_b=True)
+        distances = tf.reduce_sum(tf.square(book), -1)[:, None] - 2 * products
+        return batched_like(features, tf.transpose(tf.argmin(distances, -1, tf.int32)))
 
     def _frequencies(self) -> tf.Tensor:
         return self.shares / tf.reduce_sum(self.shares, 1, keepdims=True)
@@ -146,8 +155,9 @@ class VQVAE(Autoencoder):
             [tf.reshape(sums, shape), tf.reshape(counts, shape[:2]), donors]
         )
 
-        weight = (1 - self.decay) * shape[1] / tf.cast(total, inputs.dtype)
-        kept = self.decay * self.shares
+        decay = tf.cast(VQVAE.decay.read(self), inputs.dtype)
+        weight = (1 - decay) * shape[1] / tf.cast(total, inputs.dtype)
+        kept = decay * self.shares
         shares = kept + weight * counts
         means = (kept[..., None] * self.codebook + weight * sums) / shares[..., None]
         dead = shares < _DEAD_SHARE

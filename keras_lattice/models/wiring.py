@@ -4,9 +4,11 @@ import math
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from keras_lattice import checks
+from keras_lattice.lattices.base import reshape_last
 
 
 def apply(network: keras.Model, inputs: tf.Tensor, training: bool) -> tf.Tensor:
@@ -68,3 +70,51 @@ def count_parameters(outputs: Any, data_size: int, most: int) -> int:
         expected = f"of size {' or '.join(map(str, sizes))}, to match the data"
         raise checks.invalid("decoder.output_shape", expected, shape)
     return sizes.index(math.prod(shape)) + 1
+
+
+def count_free_axes(encoder: keras.Model, decoder: keras.Model, data_shape: tuple[int, ...]) -> int:
+    """Returns how many leading axes of an example both networks declare to be of any size."""
+    counts = set()
+    for network in (encoder, decoder):
+        tensors = [t for side in ("inputs", "outputs") for t in getattr(network, side, None) or ()]
+        if not tensors or any(len(tensor.shape) < 3 for tensor in tensors):
+            return 0
+        for _, *positions, channels in (tensor.shape for tensor in tensors):
+            counts.add(len(positions) if channels and not any(positions) else 0)
+    count = counts.pop()
+    return 0 if counts or count > len(data_shape) else count
+
+
+def has_channels(shape: tuple[Any, ...], free_axes: int, channels: tuple[int, ...]) -> bool:
+    """Tells whether a shape is some free axes and then `channels`, a single one optional."""
+    rest = shape[free_axes:]
+    if not free_axes or len(shape) < free_axes or len(rest) > 1 or 0 in shape:
+        return False
+    return rest == (None,) or math.prod(rest) == math.prod(channels)
+
+
+def example_shape(batch: tf.Tensor) -> Any:
+    """Returns the shape of one example: a tuple where it is known, and else a tensor."""
+    shape = batch.shape[1:]
+    return tuple(shape) if shape.is_fully_defined() else tf.shape(batch)[1:]
+
+
+def reshape_examples(batch: Any, kept_axes: int, rest: tuple[int, ...]) -> Any:
+    """Reshapes what follows the first `kept_axes` axes of each example, in an array or a tensor."""
+    if isinstance(batch, np.ndarray):
+        return batch.reshape(*batch.shape[: kept_axes + 1], *rest)
+    return reshape_last(batch, batch.shape.rank - kept_axes - 1, list(rest))
+
+
+def flatten(batch: tf.Tensor) -> tf.Tensor:
+    """Reshapes to `(n, size)`."""
+    size = batch.shape[1:].num_elements() or tf.reduce_prod(tf.shape(batch)[1:])
+    return tf.reshape(batch, [-1, size])
+
+
+def gives_probabilities(decoder: keras.Model, latent_shape: tuple[int, ...]) -> bool:
+    """Tells whether even wild latents leave every output in [0, 1], as a last sigmoid does."""
+    latents = 100 * np.random.default_rng(0).standard_normal((16, *latent_shape), np.float32)
+    with tf.init_scope():
+        outputs = np.asarray(tf.cast(decoder(latents, training=False), tf.float32))
+    return bool(outputs.min() >= 0 and 0 < outputs.max() <= 1)

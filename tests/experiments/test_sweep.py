@@ -1,4 +1,6 @@
 import dataclasses
+import html
+import json
 import subprocess
 import sys
 import time
@@ -6,12 +8,13 @@ from concurrent import futures
 
 import numpy as np
 import pytest
+from markdown_it import MarkdownIt
 
 import keras_lattice as kl
-from keras_lattice import cli
-from keras_lattice.experiments import data, report, results, sweep, training
+from keras_lattice import cli, data
+from keras_lattice.experiments import report, results, sweep, training
 from keras_lattice.experiments.protocol import PAPER_RATES, Cell, Protocol, Run
-from tests.helpers import environment, stripes
+from tests.helpers import environment, run_python, stripes
 
 CELL = Cell("stripes", "linear", 8, "gaussian")
 
@@ -178,3 +181,33 @@ def test_the_report_has_the_papers_tables(tmp_path):
     ]:
         assert expected in text
     assert (tmp_path / "report.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_parent_leaves_the_devices_to_its_workers(source, tmp_path):
+    script = """
+import sys
+import tensorflow as tf
+from keras_lattice import cli
+options = "--methods gaussian --architectures linear --latent-dims 2 --epochs 1 --samples 1"
+assert cli.main(["sweep", "--data", sys.argv[1], "--results", "runs.jsonl", *options.split()]) == 0
+tf.config.set_visible_devices([], "CPU")  # Refused once the devices are initialised.
+"""
+    run_python("-c", script, source, cwd=tmp_path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize("name", ["a\nb", "from_$5_to_$9", "<b>*x*</b> | [y](z) _w_ `v` &amp; #"])
+def test_names_stay_text_in_a_report_of_any_encoding(name, encoding, tmp_path):
+    line = json.dumps(record(CELL._replace(data=name, method="E8"), 0, 99.0))
+    (tmp_path / "runs.jsonl").write_text(f"{line}\r\n", encoding)
+    report.write([tmp_path / "runs.jsonl"], tmp_path / "my report (1).md")
+    page = MarkdownIt().render((tmp_path / "my report (1).md").read_text("utf-8"))
+    assert f"<h2>{html.escape(' '.join(name.split()))}</h2>" in page
+    assert '<img src="my%20report%20%281%29.png"' in page
+
+
+@pytest.mark.parametrize("content", [b'{"data": "caf\xe9"}', b'{"status": "ok", "protocol": {}}'])
+def test_an_unreadable_results_file_is_refused(content, tmp_path):
+    (tmp_path / "runs.jsonl").write_bytes(content)
+    with pytest.raises(ValueError, match=r"runs\.jsonl|`results`"):
+        report.write([tmp_path / "runs.jsonl"], tmp_path / "report.md")

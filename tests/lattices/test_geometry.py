@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 import keras_lattice as kl
 from keras_lattice.lattices import INVALID_CODE, shells
 from keras_lattice.lattices.frame import get_frame
+from tests.helpers import nodes
 
 NAMES = ["Z", "Z2", "Z5", "A2", "D2", "D4", "D7", "E8", "BW16", "Leech"]
 NAMES += ["D3*", "D4*", "D7*", "A1*", "A2*", "A3*", "A6*"]
@@ -214,3 +215,12 @@ def test_graphs_raise_and_xla_marks_what_has_no_code():
     points = tf.function(e8.points, jit_compile=True)(codes).numpy()
     assert np.isnan(points[:2]).all()
     np.testing.assert_array_equal(points[2], x[2])
+
+
+@pytest.mark.parametrize("name", ["A2", "E8", "BW16", "Leech", "A4*", "D4*"])
+def test_no_product_is_left_to_a_gpus_tf32(name):
+    lattice = kl.get_lattice(name)
+    everything = tf.function(lambda x: (lattice.fold(x), lattice.coordinates(lattice.quantize(x))))
+    graph = nodes(everything.get_concrete_function(tf.TensorSpec([None, lattice.dim])))
+    types = {node.attr["T"].type for node in graph if "MatMul" in node.op or node.op == "Einsum"}
+    assert types == {tf.float64.as_datatype_enum}

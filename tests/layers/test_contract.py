@@ -1,12 +1,16 @@
 """What every layer promises."""
 
+import copy
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
 
 import keras_lattice as kl
-from tests.helpers import perturb
+from tests.helpers import op_types, perturb, reloaded
 
 LAYERS = {
     "quantizer": lambda: kl.LatticeQuantizer("E8", [0.5, 0.3]),
@@ -131,12 +135,79 @@ def test_saves_reloads_and_exports(create, x, tmp_path):
     layer = create()
     assert type(layer).from_config(layer.get_config()).get_config() == layer.get_config()
     model = functional(layer)
-    model.save(tmp_path / "model.keras")
-    reloaded = keras.saving.load_model(tmp_path / "model.keras")
-    assert_same(reloaded(x), model(x), atol=0)
-    reloaded.export(tmp_path / "exported", verbose=False)
+    loaded = reloaded(model, tmp_path)
+    assert_same(loaded(x), model(x), atol=0)
+    loaded.export(tmp_path / "exported", verbose=False)
     served = tf.saved_model.load(tmp_path / "exported")
     assert_same(served.serve(x), model(x))
+
+
+def test_weights_loaded_into_a_traced_twin_give_the_same_outputs(create, x, tmp_path):
+    def unseeded():
+        layer = create()
+        config = layer.get_config()
+        return functional(
+            type(layer).from_config(config | ({"seed": None} if "seed" in config else {}))
+        )
+
+    saved, rebuilt = unseeded(), unseeded()
+    rebuilt.predict(x, verbose=0)
+    saved.save_weights(tmp_path / "model.weights.h5")
+    rebuilt.load_weights(tmp_path / "model.weights.h5")
+    assert_same(rebuilt.predict(x, verbose=0), saved(x))
+
+
+def test_a_frozen_layer_has_nothing_to_train_even_after_loading(create, tmp_path):
+    layer = create()
+    assert not functional(
+        type(layer).from_config({**layer.get_config(), "trainable": False})
+    ).trainable_weights
+    model = functional(layer)
+    count, layer.trainable = len(model.trainable_weights), False
+    loaded = reloaded(model, tmp_path)
+    assert not loaded.trainable_weights
+    loaded.layers[-1].trainable = True
+    assert len(loaded.trainable_weights) == count
+
+
+def test_a_sublayer_loads_as_frozen_or_as_quantised_as_it_was(x, tmp_path):
+    inputs, tokenizer = keras.Input((3, 16)), kl.LatticeTokenizer(blocks=1)
+    model = keras.Model(inputs, tokenizer(kl.layers.GatedDense(16)(inputs)))
+    tokenizer.project_out.trainable = False
+    assert len(reloaded(model, tmp_path).trainable_weights) == 4
+    model.quantize("int8")
+    assert_same(reloaded(model, tmp_path)(x), model(x), atol=0)
+
+
+def test_copies_and_threads_give_the_same_outputs(create, x):
+    layer = create()
+    functional(layer)
+    expected = layer(x)
+    for twin in (copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))):
+        assert_same(twin(x), expected, atol=0)
+    with ThreadPoolExecutor(2) as pool:
+        for outputs in pool.map(layer, [x] * 3):
+            assert_same(outputs, expected, atol=0)
+
+
+def test_a_mask_may_be_smaller_but_never_enlarges(create, x):
+    layer, mask = create(), np.arange(12).reshape(4, 3) % 3 > 0
+    expected = layer(x, mask=mask)
+    for same in (mask[..., None], mask[:1], mask.astype(np.float32)):
+        for ours, theirs in zip(
+            *map(keras.tree.flatten, (layer(x, mask=same), expected)), strict=True
+        ):
+            np.testing.assert_array_equal(ours, theirs, strict=True)
+    for inputs, wrong in ((x, mask.T), (x[:1], mask), (x, np.ones((4, 3, 16, 2)))):
+        with pytest.raises(ValueError, match=r"mask\.shape"):
+            layer(inputs, mask=wrong)
+
+
+def test_a_replica_never_waits_for_a_check(create, x, strategy):
+    with strategy.scope():
+        model = functional(create())
+    step = tf.function(lambda: strategy.run(model, (x,)))
+    assert "Assert" not in op_types(step.get_concrete_function())
 
 
 def test_a_size_that_the_lattice_does_not_divide_is_refused():

@@ -36,10 +36,15 @@ def test_training_helps_and_resumes_from_a_file(name, tmp_path):
     model.save(tmp_path / "model.keras")
     reloaded = keras.saving.load_model(tmp_path / "model.keras")
     assert reloaded.get_config() == model.get_config()
+    states = [[*twin.weights, *twin.optimizer.variables] for twin in (model, reloaded)]
+    for ours, theirs in zip(*states, strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+    # The order in which gradients are summed depends on the threads' timing, and Adam magnifies
+    # that where one is nearly 0: the same step of one model varies by 1e-5. A step is 2e-2.
     for twin in (model, reloaded):
         twin.train_on_batch(x[:32])
     for ours, theirs in zip(model.get_weights(), reloaded.get_weights(), strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-6)
+        np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
 
 def test_evaluate_predict_and_the_codes_agree_at_any_batch_size(model):

@@ -4,7 +4,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_lattice.distributions import LaplaceLaw
-from keras_lattice.layers.base import FullPrecisionLayer, Shape
+from keras_lattice.networks.base import FullPrecisionLayer, Shape
 
 
 class LaplaceWeights(FullPrecisionLayer):

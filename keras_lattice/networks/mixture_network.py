@@ -6,8 +6,8 @@ import numpy as np
 import tensorflow as tf
 
 from keras_lattice.distributions import LogisticMixture, SequentialLaw
-from keras_lattice.lattices.product import reshape_last
-from keras_lattice.layers.base import FullPrecisionLayer, Shape
+from keras_lattice.lattices.base import reshape_last
+from keras_lattice.networks.base import FullPrecisionLayer, Shape
 
 MAX_DEFAULT_UNITS = 512
 

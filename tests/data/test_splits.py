@@ -8,7 +8,8 @@ import tensorflow as tf
 import tensorflow_datasets as tfds
 from PIL import Image
 
-from keras_lattice.experiments import data, readers
+from keras_lattice import data
+from keras_lattice.data import readers
 from tests.helpers import stripes
 
 X = stripes(40)

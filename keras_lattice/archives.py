@@ -14,8 +14,11 @@ from tqdm import tqdm
 from keras_lattice import checks, files
 from keras_lattice.compression import FormatError, Header, read_header
 from keras_lattice.compression.container import Content
-from keras_lattice.experiments import readers, sources
+from keras_lattice.data import images, sources
 from keras_lattice.models import Autoencoder, LatticeVAE, likelihoods
+
+# Any other format, such as JPEG, could change the pixels.
+_EXACT_SUFFIXES = {".bmp", ".gif", ".pbm", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 
 
 def compress(
@@ -28,7 +31,7 @@ def compress(
     seed: int = 0,
     progress: bool = True,
 ) -> None:
-    """Compresses an `.npy`, one array of an `.npz`, an IDX file or a folder of images."""
+    """Compresses an `.npy`, one array of an `.npz`, an IDX file, an image or a folder."""
     model = _require_lattice(model)
     codec = model.codec()
     with contextlib.ExitStack() as stack:
@@ -52,7 +55,7 @@ def decompress(
     overwrite: bool = False,
     progress: bool = True,
 ) -> None:
-    """Writes an `.npy` or `.npz` if `target` has that suffix, and else a folder of images."""
+    """Writes an `.npy`, an `.npz` or a single image, by `target`'s suffix, or else a folder."""
     with source.open("rb") as file:
         header, batches = _require_lattice(model).codec().read(file, start, stop)
         wanted = range(header.shape[0])[start:stop]
@@ -61,6 +64,13 @@ def decompress(
             if target.suffix.lower() in (".npy", ".npz"):
                 files.refuse_overwrite(target, overwrite)
                 _write_array(target, header, len(wanted), restored)
+            elif (
+                target.suffix.lower() in images.IMAGE_SUFFIXES
+                and len(wanted) == 1
+                and not target.is_dir()
+            ):
+                files.refuse_overwrite(target, overwrite)
+                _write_single_image(target, header, next(restored)[0])
             else:
                 _write_images(target, _image_names(header)[start:stop], restored, overwrite)
 
@@ -134,19 +144,21 @@ def _write_array(target: Path, header: Header, count: int, batches: Iterable[np.
             file.write(batch.tobytes())
 
 
+def _holds_images(header: Header) -> bool:
+    return header.dtype == np.uint8 and len(header.shape) > 2 and header.shape[3:] in ((), (3,))
+
+
 def _image_names(header: Header) -> list[str]:
     names = header.metadata.get("names")
     if names is None:
         raise ValueError("The file holds an array. Give an output that ends in .npy or .npz.")
-    is_image = header.dtype == np.uint8 and len(header.shape) > 2 and header.shape[3:] in ((), (3,))
-    if not is_image or not isinstance(names, list) or len(names) != header.shape[0]:
+    if not _holds_images(header) or not isinstance(names, list) or len(names) != header.shape[0]:
         raise FormatError("The file is damaged: its names do not match its images.")
-    # Saving as JPEG again would change the pixels.
-    lossy = (".jpg", ".jpeg")
-    names = [f"{n}.png" if n.lower().endswith(lossy) else n for n in map(_safe_name, names)]
+    names = list(map(_safe_name, names))
     for name in names:
-        if PurePosixPath(name).suffix.lower() not in readers.IMAGE_SUFFIXES:
+        if PurePosixPath(name).suffix.lower() not in images.IMAGE_SUFFIXES:
             raise FormatError(f"The file holds a name that is no image's: {name!r}")
+    names = [n if PurePosixPath(n).suffix.lower() in _EXACT_SUFFIXES else f"{n}.png" for n in names]
     if len(set(names)) < len(names):
         raise FormatError("The file gives two images one name. Decompress it to an .npy.")
     return names
@@ -171,11 +183,25 @@ def _write_images(
             raise ValueError(f"{folder / name} leads, through a link, outside {folder}.")
     with files.atomic(folder) as scratch:
         scratch.mkdir()
-        images = (image for batch in batches for image in batch)
-        for name, pixels in zip(names, images, strict=True):
-            path = scratch / name
-            path.parent.mkdir(parents=True, exist_ok=True)
-            image = Image.fromarray(pixels)
-            if path.suffix.lower() == ".pbm":
-                image = image.convert("1", dither=Image.Dither.NONE)
-            image.save(path, lossless=True)
+        restored = (image for batch in batches for image in batch)
+        for name, pixels in zip(names, restored, strict=True):
+            (scratch / name).parent.mkdir(parents=True, exist_ok=True)
+            _save_image(scratch / name, pixels)
+
+
+def _write_single_image(target: Path, header: Header, pixels: np.ndarray) -> None:
+    if not _holds_images(header):
+        raise ValueError("The file holds an array. Give an output that ends in .npy or .npz.")
+    # A palette or a single bit holds only what came from such a file.
+    checks.one_of(
+        "output.suffix", target.suffix.lower(), sorted(_EXACT_SUFFIXES - {".gif", ".pbm"})
+    )
+    with files.atomic(target) as scratch:
+        _save_image(scratch, pixels)
+
+
+def _save_image(path: Path, pixels: np.ndarray) -> None:
+    image = Image.fromarray(pixels)
+    if path.suffix.lower() == ".pbm":
+        image = image.convert("1", dither=Image.Dither.NONE)
+    image.save(path, lossless=True)

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from keras_lattice.distributions import ThetaLaw
 from keras_lattice.lattices import Lattice
-from keras_lattice.layers.base import FullPrecisionLayer, Shape
+from keras_lattice.networks.base import FullPrecisionLayer, Shape
 
 # Adam moves a weight by about its learning rate a step, and logits have far to go.
 _GAIN = 5.0

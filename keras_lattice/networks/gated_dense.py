@@ -6,11 +6,12 @@ import keras
 import tensorflow as tf
 
 from keras_lattice import checks
-from keras_lattice.layers.base import Shape, serializable
+from keras_lattice.networks.base import Shape, serializable
+from keras_lattice.networks.composite import Composite
 
 
 @serializable
-class GatedDense(keras.layers.Layer):
+class GatedDense(Composite):
     """Computes `relu(sigmoid(x G + g) * (x A + a))`.
 
     Args:

@@ -3,7 +3,7 @@
 import keras
 import tensorflow as tf
 
-from keras_lattice.layers.base import Shape, serializable
+from keras_lattice.networks.base import Shape, serializable
 
 
 @serializable
@@ -20,7 +20,8 @@ class PixelShuffle(keras.layers.Layer):
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
         # `tf.nn.depth_to_space` computes the same, several times slower on a CPU.
-        _, height, width, channels = inputs.shape
+        sizes = enumerate(inputs.shape)
+        _, height, width, channels = (size or tf.shape(inputs)[axis] for axis, size in sizes)
         rows = tf.reshape(inputs, [-1, width, 2, channels // 2])
         return tf.reshape(
             tf.transpose(rows, [0, 2, 1, 3]), [-1, 2 * height, 2 * width, channels // 4]

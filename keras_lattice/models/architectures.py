@@ -7,7 +7,7 @@ import keras
 from keras import layers
 
 from keras_lattice import checks
-from keras_lattice.layers import GatedDense, PixelShuffle, ResidualBlock
+from keras_lattice.networks import GatedDense, PixelShuffle, ResidualBlock
 
 # The default width and depth of each architecture.
 ARCHITECTURES = {"linear": (0, 0), "gated": (300, 1), "convolutional": (64, 1)}

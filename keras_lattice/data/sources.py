@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from keras_lattice import checks
-from keras_lattice.experiments import data, readers
+from keras_lattice.data import images, readers, splits
 
 _VALUES_PER_READ = 2**20
 
@@ -32,7 +32,7 @@ class Source:
         """Tells whether the first values above 1, if there are any, are 8-bit ones."""
         step = max(_VALUES_PER_READ // max(math.prod(self.shape[1:]), 1), 1)
         parts = (self[start : start + step] for start in range(0, self.shape[0], step))
-        return next((data.is_eight_bit(part) for part in parts if (part > 1).any()), False)
+        return next((splits.is_eight_bit(part) for part in parts if (part > 1).any()), False)
 
 
 @contextlib.contextmanager
@@ -43,37 +43,30 @@ def open_rows(
 
     Grey images are given three channels if `example_shape` has them.
     """
-    if key is not None and not zipfile.is_zipfile(path):
-        raise checks.invalid("key", "left out unless the input is an .npz", key)
-    if path.is_dir():
-        paths = readers.list_images(path)
-        names = [image.relative_to(path).as_posix() for image in paths]
+    readers.check_key(path, key)
+    if path.is_dir() or (images.is_image(path) and not readers.is_array_file(path)):
+        paths, root = images.list_images(path), path if path.is_dir() else path.parent
+        names = [image.relative_to(root).as_posix() for image in paths]
         yield _images(paths, example_shape), {"names": names}
         return
     with contextlib.ExitStack() as stack:
-        metadata = {}
-        file: IO[bytes] = stack.enter_context(path.open("rb"))
         with readers.reporting_damage(path):
-            if zipfile.is_zipfile(file):
-                metadata["key"] = key = readers.choose_key(path, key)
-                file = stack.enter_context(
-                    stack.enter_context(zipfile.ZipFile(file)).open(f"{key}.npy")
-                )
-            source = _streamed(file, path)
+            key = readers.choose_key(path, key) if zipfile.is_zipfile(path) else None
+            source = _streamed(*stack.enter_context(readers.open_npy(path, key)), path)
         if source is None:
             array = readers.read_array(path, key)
             source = Source(
                 array.shape, array.dtype, lambda rows: np.array(array[rows.start : rows.stop])
             )
-        yield source, metadata
+        yield source, {} if key is None else {"key": key}
 
 
 def _images(paths: list[Path], example_shape: tuple[int, ...]) -> Source:
-    size = readers.read_image(paths[0]).shape[:2]
+    size = images.read_image(paths[0]).shape[:2]
     shape = (*size, 3) if math.prod(example_shape) == 3 * math.prod(size) else size
 
     def read_one(path: Path) -> np.ndarray:
-        image = readers.read_image(path)
+        image = images.read_image(path)
         image = np.dstack([image] * 3) if image.ndim < len(shape) else image
         if image.shape != shape:
             raise ValueError(f"{path} must have the shape {shape}. Received: {image.shape}")
@@ -84,12 +77,12 @@ def _images(paths: list[Path], example_shape: tuple[int, ...]) -> Source:
     )
 
 
-def _streamed(file: IO[bytes], path: Path) -> Source | None:
+def _streamed(file: IO[bytes], size: int, path: Path) -> Source | None:
     """Returns `None` for all but a plain `.npy` of numbers in row-major order."""
-    file.seek(0)
-    if file.read(8) != np.lib.format.magic(1, 0):
+    if not file.read(8).startswith(np.lib.format.MAGIC_PREFIX):
         return None
-    shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(file)
+    file.seek(0)
+    shape, fortran_order, dtype = readers.read_npy_header(file, size)
     if fortran_order or dtype.kind not in "biuf":
         return None
     start, row_bytes = file.tell(), math.prod(shape[1:]) * dtype.itemsize

@@ -3,11 +3,12 @@
 import keras
 import tensorflow as tf
 
-from keras_lattice.layers.base import Shape, serializable
+from keras_lattice.networks.base import Shape, serializable
+from keras_lattice.networks.composite import Composite
 
 
 @serializable
-class ResidualBlock(keras.layers.Layer):
+class ResidualBlock(Composite):
     """Adds two 3x3 convolutions, each after a ReLU, to its input. It starts as the identity.
 
     Call arguments:

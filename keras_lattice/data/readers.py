@@ -1,0 +1,139 @@
+"""Arrays from the files that people keep them in. Nothing is ever unpickled."""
+
+import contextlib
+import gzip
+import math
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from keras_lattice import checks
+from keras_lattice.data import images
+
+_NPY, _GZIP = b"\x93NUMPY", b"\x1f\x8b"
+_IDX_DTYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
+_DAMAGE = (EOFError, MemoryError, gzip.BadGzipFile, struct.error, zipfile.BadZipFile, zlib.error)
+
+
+@contextlib.contextmanager
+def reporting_damage(path: Path) -> Iterator[None]:
+    """Turns whatever a damaged file raises into a `ValueError` that names it."""
+    try:
+        yield
+    except (*_DAMAGE, ValueError) as error:
+        raise ValueError(f"Cannot read {path}: {error}") from error
+
+
+def list_entries(path: Path) -> list[str]:
+    """Names the arrays of an `.npz` or the entries of a folder. Other files have none."""
+    if path.is_dir():
+        return sorted(entry.name for entry in path.iterdir())
+    if not zipfile.is_zipfile(path):
+        return []
+    with zipfile.ZipFile(path) as archive:
+        return [name.removesuffix(".npy") for name in archive.namelist()]
+
+
+def read_array(path: Path, key: str | None = None) -> np.ndarray:
+    """Reads an `.npy`, one array of an `.npz`, an IDX file (gzipped or not), or images.
+
+    Array files are told apart by their content. An `.npy` is mapped, not loaded.
+    """
+    check_key(path, key)
+    if path.is_dir() or (images.is_image(path) and not is_array_file(path)):
+        return images.read_images(images.list_images(path))
+    with path.open("rb") as file:
+        magic = file.read(6)
+    if magic.startswith(b"PK"):
+        with reporting_damage(path):
+            key = choose_key(path, key)
+        array_shape(path, key)  # Refuses a false header before NumPy allocates what it claims.
+        with reporting_damage(path), np.load(path) as archive:
+            array = archive[key]
+    elif magic == _NPY:
+        array_shape(path, None)
+        with reporting_damage(path):
+            array = np.load(path, mmap_mode="r")
+    else:
+        with reporting_damage(path):
+            array = _read_idx(path, compressed=magic.startswith(_GZIP))
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{path} must hold numbers. Received: {array.dtype}")
+    return np.asarray(array)
+
+
+def check_key(path: Path, key: str | None) -> None:
+    """Raises if a key is given for anything but an `.npz`."""
+    if key is not None and not zipfile.is_zipfile(path):
+        raise checks.invalid("key", "left out unless the input is an .npz", key)
+
+
+def choose_key(path: Path, key: str | None) -> str:
+    """Returns the name of the array to read from an `.npz`: `key`, or its only one."""
+    keys = list_entries(path)
+    return keys[0] if key is None and len(keys) == 1 else checks.one_of("key", key, keys)
+
+
+def is_array_file(path: Path) -> bool:
+    """Tells whether a file starts as an `.npy`, an `.npz` or an IDX file does."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        magic = file.read(6)
+    if magic.startswith(_GZIP):
+        with reporting_damage(path), gzip.open(path) as file:
+            magic = file.read(6)
+    return magic.startswith((b"PK", _NPY, *(bytes([0, 0, kind]) for kind in _IDX_DTYPES)))
+
+
+def read_npy_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Returns the shape, Fortran order and type of an `.npy` of `size` bytes, if it holds them."""
+    is_first_version = np.lib.format.read_magic(file) == (1, 0)
+    read = (
+        np.lib.format.read_array_header_1_0
+        if is_first_version
+        else np.lib.format.read_array_header_2_0
+    )
+    shape, fortran_order, dtype = read(file)
+    held = size - file.tell()
+    if min(shape, default=0) < 0 or (
+        math.prod(shape) * dtype.itemsize > held and not dtype.hasobject
+    ):
+        raise ValueError(f"it is cut short: its header claims {shape}, but it holds {held} bytes")
+    return shape, fortran_order, dtype
+
+
+@contextlib.contextmanager
+def open_npy(path: Path, key: str | None) -> Iterator[tuple[IO[bytes], int]]:
+    """Yields a file, or the member of an `.npz` with that key, and its size."""
+    if key is None:
+        with path.open("rb") as file:
+            yield file, path.stat().st_size
+        return
+    with zipfile.ZipFile(path) as archive:
+        member = archive.getinfo(key if key in archive.namelist() else f"{key}.npy")
+        with archive.open(member) as file:
+            yield file, member.file_size
+
+
+def array_shape(path: Path, key: str | None) -> tuple[int, ...]:
+    """Returns the shape of an `.npy`, or of one array of an `.npz`, from its header."""
+    with reporting_damage(path), open_npy(path, key) as opened:
+        return read_npy_header(*opened)[0]
+
+
+def _read_idx(path: Path, compressed: bool) -> np.ndarray:
+    with gzip.open(path) if compressed else path.open("rb") as file:
+        zero, kind, rank = struct.unpack(">HBB", file.read(4))
+        if zero or kind not in _IDX_DTYPES:
+            raise ValueError("it is not an .npy, .npz, IDX or image file")
+        shape = struct.unpack(f">{rank}I", file.read(4 * rank))
+        values = np.frombuffer(file.read(), _IDX_DTYPES[kind])
+    if len(values) != math.prod(shape):
+        raise ValueError(f"its header gives the shape {shape}, but it holds {len(values)} values")
+    return values.reshape(shape)

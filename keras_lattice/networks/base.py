@@ -1,0 +1,35 @@
+"""What all of this library's layers share."""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_lattice.networks.composite import Composite
+
+Shape = tuple[int | None, ...]
+
+serializable = keras.saving.register_keras_serializable("keras_lattice")
+
+
+class FullPrecisionLayer(Composite):
+    """Computes in float32 under a half-precision policy, whose rounding would merge codes."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        if self.compute_dtype != "float64":
+            self.dtype_policy = "float32"
+
+    def add_weight(self, *args: Any, **kwargs: Any) -> keras.Variable:
+        """Adds a weight that keeps its precision inside a half-precision model."""
+        return super().add_weight(*args, **{"autocast": False, **kwargs})
+
+    def add_filled(self, name: str, values: Any, **kwargs: Any) -> keras.Variable:
+        """Adds a weight that starts at `values`."""
+        return self.add_weight(
+            name=name,
+            shape=np.shape(values),
+            initializer=lambda shape, dtype: tf.constant(np.asarray(values), dtype),
+            **kwargs,
+        )

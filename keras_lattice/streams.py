@@ -1,0 +1,62 @@
+"""Batches that arrive one at a time, wherever an array is taken."""
+
+import types
+from collections.abc import Iterator
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_lattice import checks
+
+
+def examples(batch: Any) -> Any:
+    """Finds the examples in a batch, which may come with labels or as a TFDS record."""
+    x = batch[0] if isinstance(batch, tuple) else batch
+    if isinstance(x, dict):
+        if "image" not in x:
+            raise checks.invalid("x", "an array, or a record with an 'image'", list(x))
+        return x["image"]
+    return x
+
+
+def is_stream(x: Any) -> bool:
+    """Tells whether `x` is a `tf.data.Dataset`, a `PyDataset` or a generator."""
+    return isinstance(x, tf.data.Dataset | keras.utils.PyDataset | types.GeneratorType)
+
+
+def arrays(x: Any) -> Iterator[np.ndarray]:
+    """Yields the examples of each batch of a finite stream. An array is one batch."""
+    if not is_stream(x):
+        yield np.asarray(x)
+        return
+    if _is_endless(x):
+        raise checks.invalid("x", "an array or a finite Dataset", "an endless one")
+    is_indexed = isinstance(x, keras.utils.PyDataset)
+    count = 0
+    for batch in (x[i] for i in range(x.num_batches)) if is_indexed else x:
+        count += 1
+        yield np.asarray(examples(batch))
+    if not count:
+        raise checks.invalid("x", "an array, or a Dataset with at least one batch", "an empty one")
+
+
+def as_array(x: Any) -> np.ndarray:
+    """Returns all the examples of an array or a finite stream."""
+    parts = list(arrays(x))
+    shapes = sorted({part.shape[1:] for part in parts})
+    if len(shapes) > 1:
+        raise checks.invalid("x.shape[1:]", "the same in every batch of the Dataset", shapes)
+    return np.concatenate(parts) if len(parts) > 1 else parts[0]
+
+
+def gather(x: Any) -> Any:
+    """`as_array` for a stream. Anything else, a symbolic tensor too, is returned as it is."""
+    return as_array(x) if is_stream(x) else x
+
+
+def _is_endless(x: Any) -> bool:
+    if isinstance(x, tf.data.Dataset):
+        return bool(x.cardinality() == tf.data.INFINITE_CARDINALITY)
+    return isinstance(x, keras.utils.PyDataset) and x.num_batches is None

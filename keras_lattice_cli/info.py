@@ -1,0 +1,15 @@
+"""Describe a compressed file."""
+
+import argparse
+import json
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path)
+
+
+def run(args: argparse.Namespace) -> None:
+    from keras_lattice import archives
+
+    print(json.dumps(archives.describe(args.file), indent=2))
