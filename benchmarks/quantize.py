@@ -1,4 +1,4 @@
-"""Nearest-point speed and memory, beside vector-quantize-pytorch's FSQ([4] * 8).
+"""The speed and memory of the bare nearest-point searches.
 
 Each case runs alone in a fresh process, on the same number of threads. Memory needs Linux.
 """
@@ -18,38 +18,19 @@ from measure import extra_memory
 BATCHES = (256, 26_214, 262_144)
 
 
-def fsq(threads: int) -> tuple[int, Callable[[Any], Any], Callable[[Any], Any]]:
-    import torch
-    from vector_quantize_pytorch import FSQ
-
-    torch.set_num_threads(threads)
-    torch.set_grad_enabled(False)
-    return 8, lambda x: torch.from_numpy(x[None]), FSQ([4] * 8).eval()
-
-
-def lattice(
-    name: str, xla: bool, threads: int
-) -> tuple[int, Callable[[Any], Any], Callable[[Any], Any]]:
+def prepare(name: str, xla: bool, threads: int) -> list[Callable[[], Any]]:
+    """Returns a function for each batch size that quantises such a batch."""
     import tensorflow as tf
 
     import keras_lattice as kl
     from keras_lattice.experiments.training import use_threads
 
     use_threads(threads)
-    chosen = kl.get_lattice(name)
-    quantize = tf.function(chosen.quantize, jit_compile=xla)
+    lattice, rng = kl.get_lattice(name), np.random.default_rng(0)
+    quantize = tf.function(lattice.quantize, jit_compile=xla)
+    batches = (3 * rng.standard_normal((n, lattice.dim), np.float32) for n in BATCHES)
     # A view waits for the result without copying it.
-    return chosen.dim, tf.constant, lambda x: memoryview(quantize(x))
-
-
-def prepare(name: str, xla: bool, threads: int) -> list[Callable[[], Any]]:
-    """Returns a function for each batch size that quantises such a batch."""
-    dim, convert, quantize = fsq(threads) if name == "FSQ" else lattice(name, xla, threads)
-    rng = np.random.default_rng(0)
-    return [
-        functools.partial(quantize, convert(3 * rng.standard_normal((n, dim), np.float32)))
-        for n in BATCHES
-    ]
+    return [functools.partial(lambda x: memoryview(quantize(x)), tf.constant(x)) for x in batches]
 
 
 def nanoseconds(name: str, xla: bool, threads: int) -> list[float]:
@@ -86,14 +67,12 @@ def main() -> None:
     for measure in (nanoseconds, megabytes):
         if args.only not in (None, measure.__name__):
             continue
-        print(f"| {measure.__name__} | XLA |", *(f"{n:,} |" for n in BATCHES), "over FSQ |")
-        print("|" + " --- |" * (len(BATCHES) + 3))
-        reference = None
-        for name, xla in [("FSQ", False), *lattices]:
+        print(f"| {measure.__name__} | XLA |", *(f"{n:,} |" for n in BATCHES))
+        print("|" + " --- |" * (len(BATCHES) + 2))
+        for name, xla in lattices:
             with multiprocessing.get_context("spawn").Pool(1) as pool:
                 values = pool.apply(measure, (name, xla, args.threads))
-            reference = reference or values[-1]
-            cells = [*(f"{value:,.0f} |" for value in values), f"{values[-1] / reference:.2f} |"]
+            cells = (f"{value:,.0f} |" for value in values)
             print(f"| {name} | {'on' if xla else 'off'} |", *cells, flush=True)
 
 

@@ -1,4 +1,4 @@
-"""The lattice tokenizer beside FSQ and VQ, in one small autoencoder, at 8 and 16 bits a token."""
+"""The lattice tokenizer beside FSQ and VQ, in one small autoencoder, at 8 to 16 bits a token."""
 
 import functools
 from pathlib import Path
@@ -11,34 +11,33 @@ from token_models import Trained, train
 from keras_lattice import data
 from keras_lattice.experiments import plots, report
 
-# Each row's kind of bottleneck, and the settings that it may choose from: moduli for a lattice,
-# levels for FSQ (its paper's first), and channels and commitment weight for VQ.
-ROWS: dict[int, list[tuple[str, list[Any]]]] = {
-    8: [
-        ("E8", [2]),
-        ("D4", [4, (8, 4, 4, 2), (9, 3, 3, 3)]),
-        ("FSQ", [(8, 6, 5), (4, 4, 4, 4), (9, 3, 3, 3), (10, 5, 5), (17, 5, 3)]),
-        ("VQ", [(8, 0.25), (8, 2.5), (4, 0.25)]),
-    ],
-    16: [
-        ("E8", [4]),
-        ("E8", [(8, 8, 4, 4, 4, 4, 2, 2), (17, 5, 3, 3, 3, 3, 3, 3)]),
-        (
-            "FSQ",
-            [
-                (8, 8, 8, 5, 5, 5),
-                (4, 4, 4, 4, 4, 4, 4, 4),
-                (7, 5, 5, 5, 5, 5, 3),
-                (13, 7, 5, 5, 3, 3, 3),
-                (15, 7, 5, 5, 5, 5),
-                (11, 7, 7, 5, 5, 5),
-                (15, 9, 9, 7, 7),
-            ],
-        ),
-        ("VQ", [(8, 0.25), (8, 2.5)]),
-    ],
+# For each size and kind of bottleneck, the settings to choose from: levels (FSQ's paper's first),
+# moduli, or VQ's channels and commitment weight.
+VQ = [(8, 2.5), (4, 2.5), (8, 0.5)]
+ROWS: dict[int, dict[str, list[Any]]] = {
+    8: {
+        "levels": [(8, 4, 4, 2), (8, 8, 4), (10, 5, 5)],
+        "FSQ": [(8, 6, 5), (10, 5, 5), (9, 3, 3, 3)],
+        "VQ": VQ,
+    },
+    10: {
+        "levels": [(8, 5, 5, 5), (8, 8, 4, 4), (8, 4, 4, 4, 2)],
+        "FSQ": [(8, 5, 5, 5), (8, 8, 4, 4), (9, 7, 4, 4)],
+        "VQ": VQ,
+    },
+    12: {
+        "levels": [(8, 8, 4, 4, 4), (8, 8, 4, 4, 2, 2), (9, 6, 5, 5, 3)],
+        "FSQ": [(7, 5, 5, 5, 5), (8, 8, 4, 4, 4), (9, 6, 5, 5, 3)],
+        "VQ": VQ,
+    },
+    16: {
+        "levels": [(8, 8, 4, 4, 4, 4, 2, 2), (8, 8, 8, 5, 5, 5), (8, 8, 4, 4, 4, 4, 4)],
+        "E8 modulus": [(8, 8, 4, 4, 4, 4, 2, 2)],
+        "FSQ": [(8, 8, 8, 5, 5, 5), (8, 8, 4, 4, 4, 4, 4), (15, 7, 5, 5, 5, 5)],
+        "VQ": VQ,
+    },
 }
-LEARNING_RATES = (0.02, 0.01, 0.04)
+SIDE = 28
 
 
 def error(trained: Trained, x: np.ndarray) -> float:
@@ -47,53 +46,47 @@ def error(trained: Trained, x: np.ndarray) -> float:
 
 
 def tune_and_repeat(
-    kind: str, settings: list[Any], bits: int, splits: data.Splits, epochs: int, seeds: int
-) -> tuple[Any, float, list[Trained]]:
-    """Picks a setting and then a learning rate on validation data, and trains each seed."""
+    kind: str, bits: int, splits: data.Splits, epochs: int, seeds: int
+) -> tuple[Any, list[Trained]]:
+    """Picks a setting on validation data, and trains each seed with it."""
 
     @functools.cache
-    def run(setting: Any, learning_rate: float, seed: int) -> tuple[float, Trained]:
-        trained = train(kind, setting, bits, splits.train, epochs, learning_rate, seed)
+    def run(setting: Any, seed: int) -> tuple[float, Trained]:
+        trained = train(kind, setting, bits, splits.train, epochs, seed)
         score = error(trained, splits.validation)
-        print(
-            f"{kind} {setting} at {learning_rate}, seed {seed}: validation {score:.3f}", flush=True
-        )
+        print(f"{kind} {setting}, seed {seed}: validation {score:.3f}", flush=True)
         return score, trained
 
-    setting = min(settings, key=lambda setting: run(setting, LEARNING_RATES[0], 0)[0])
-    rate = min(LEARNING_RATES, key=lambda rate: run(setting, rate, 0)[0])
-    return setting, rate, [run(setting, rate, seed)[1] for seed in range(seeds)]
+    setting = min(ROWS[bits][kind], key=lambda setting: run(setting, 0)[0])
+    return setting, [run(setting, seed)[1] for seed in range(seeds)]
 
 
 def compare(bits: int, splits: data.Splits, epochs: int, seeds: int, out: Path) -> None:
-    header = [
-        f"{bits} bits",
-        "learning rate",
-        "test MSE x 1000 (each seed)",
-        "tokens used",
-        "usage",
-    ]
-    rows = []
-    pictures = {"original": splits.test[:12]}
-    for kind, settings in ROWS[bits]:
-        setting, rate, runs = tune_and_repeat(kind, settings, bits, splits, epochs, seeds)
+    rows, shown = [], splits.test[:: max(len(splits.test) // 12, 1)][:12]
+    pictures = {"original": shown}
+    for kind in ROWS[bits]:
+        setting, runs = tune_and_repeat(kind, bits, splits, epochs, seeds)
         errors = [error(run, splits.test) for run in runs]
-        each = ", ".join(f"{value:.2f}" for value in errors)
+        spread = f"{np.mean(errors):.3f} ± {np.std(errors, ddof=min(seeds - 1, 1)):.3f}"
         used = np.mean([len(np.unique(run.tokenize(splits.test))) for run in runs])
-        name, usage = f"{kind} {setting}", f"{used / runs[0].vocabulary_size:.0%}"
-        rows.append([name, str(rate), f"{np.mean(errors):.2f} ({each})", f"{used:,.0f}", usage])
-        pictures[name] = runs[0].reconstruct(splits.test[:12])
-    print(f"\n{report.markdown(header, rows)}\n")
+        size = runs[0].vocabulary_size
+        rows.append([f"{kind} {setting}", f"{size:,}", spread, f"{used / size:.0%}"])
+        pictures[kind] = runs[0].reconstruct(shown)
+    print(f"\n{report.markdown([f'{bits} bits', 'tokens', 'test MSE x 1000', 'usage'], rows)}\n")
     plots.image_rows(pictures, out / f"tokens_{bits}.png")
 
 
+def patches(x: np.ndarray) -> np.ndarray:
+    """Cuts images, grey or colour, into as many squares of at most `SIDE` as they hold."""
+    side = min(SIDE, x.shape[1] // 4 * 4, x.shape[2] // 4 * 4)
+    rows, columns = x.shape[1] // side, x.shape[2] // side
+    grid = x[:, : rows * side, : columns * side].reshape(len(x), rows, side, columns, side, -1)
+    return grid.swapaxes(2, 3).reshape(-1, side, side, grid.shape[-1]).astype(np.float32)
+
+
 def main() -> None:
-    args, splits = parse("fashion_mnist", epochs=3, likelihood="gaussian", seeds=3, bits=list(ROWS))
-    images = (
-        x.reshape(*x.shape[:3], 1).astype(np.float32)
-        for x in (splits.train, splits.validation, splits.test)
-    )
-    splits = data.Splits(splits.name, *images)
+    args, splits = parse("fashion_mnist", epochs=2, likelihood="gaussian", seeds=3, bits=list(ROWS))
+    splits = data.Splits(splits.name, *map(patches, (splits.train, splits.validation, splits.test)))
     for bits in args.bits:
         compare(bits, splits, args.epochs, args.seeds, args.out)
 

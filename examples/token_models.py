@@ -14,6 +14,7 @@ from keras_lattice.experiments import training
 
 WIDTH = 48
 BATCH_SIZE = 64
+LEARNING_RATE = 0.02
 STDDEV = 0.1
 
 
@@ -60,20 +61,18 @@ def networks(shape: tuple[int, ...], channels: int) -> tuple[keras.Model, keras.
 
     latents = keras.Input(encoder.output_shape[1:])
     hidden = residual_blocks(layers.Conv2D(WIDTH, 3, padding="same")(latents))
-    patches = layers.Dense(16, kernel_initializer="zeros")(hidden)
+    patches = layers.Dense(16 * shape[-1], kernel_initializer="zeros")(hidden)
     pixels = kl.layers.PixelShuffle()(kl.layers.PixelShuffle()(patches))
     return encoder, keras.Model(latents, pixels)
 
 
-def train(
-    kind: str, setting: Any, bits: int, x: np.ndarray, epochs: int, learning_rate: float, seed: int
-) -> Trained:
-    """Trains the autoencoder around `"FSQ"`, `"VQ"` or a lattice's tokenizer."""
+def train(kind: str, setting: Any, bits: int, x: np.ndarray, epochs: int, seed: int) -> Trained:
+    """Trains the autoencoder around `"levels"`, `"E8 modulus"`, `"FSQ"` or `"VQ"`."""
     keras.utils.set_random_seed(seed)
     batches = training.batches(x, BATCH_SIZE, shuffle=True)
     steps = epochs * len(batches)
     schedule = keras.optimizers.schedules.CosineDecay(
-        0.0, steps - steps // 20, warmup_target=learning_rate, warmup_steps=steps // 20
+        0.0, steps - steps // 20, warmup_target=LEARNING_RATE, warmup_steps=steps // 20
     )
     optimizer = keras.optimizers.Adam(schedule, beta_2=0.95)
     if kind == "VQ":
@@ -89,8 +88,9 @@ def train(
 
 
 def with_fixed_codes(shape: tuple[int, ...], kind: str, setting: Any) -> Trained:
-    bottleneck = FSQ(setting) if kind == "FSQ" else kl.LatticeTokenizer(kind, setting)
-    encoder, decoder = networks(shape, len(setting) if kind == "FSQ" else kl.get_lattice(kind).dim)
+    name = "modulus" if kind == "E8 modulus" else "levels"
+    bottleneck = FSQ(setting) if kind == "FSQ" else kl.LatticeTokenizer(**{name: setting})
+    encoder, decoder = networks(shape, len(setting))
     images = keras.Input(shape)
     quantized, tokens = bottleneck(encoder(images))
     tokenizer = keras.Model(images, tokens)
@@ -102,14 +102,16 @@ def with_fixed_codes(shape: tuple[int, ...], kind: str, setting: Any) -> Trained
 
 
 def with_codebooks(shape: tuple[int, ...], bits: int, channels: int, commitment: float) -> Trained:
-    # One codebook of 65,536 is too slow to search, so 16 bits are two books of 256.
+    # A codebook beyond 1,024 is too slow to search on a CPU, so larger sizes are two books.
+    books = 1 if bits <= 10 else 2
+    size = 2 ** (bits // books)
     encoder, decoder = networks(shape, channels)
     model = kl.VQVAE(
         encoder=encoder,
         decoder=decoder,
-        codes=bits // 8,
-        codebook_size=256,
+        codes=books,
+        codebook_size=size,
         commitment=commitment,
         likelihood=kl.likelihoods.Gaussian(STDDEV),
     )
-    return Trained(model, lambda x: model.encode(x) @ 256 ** np.arange(bits // 8), 2**bits)
+    return Trained(model, lambda x: model.encode(x) @ size ** np.arange(books), 2**bits)

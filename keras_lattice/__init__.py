@@ -4,9 +4,11 @@ from keras_lattice import backend, moved
 
 backend.require_tensorflow()
 
-from keras_lattice import compression, distributions, lattices, layers, models
+from keras_lattice import compression, distributions, entropy, lattices, layers, models
 from keras_lattice.compression import FormatError, LatticeCoder
+from keras_lattice.entropy import LatticeEntropyModel
 from keras_lattice.lattices import Code, Lattice, ProductLattice, get_lattice
+from keras_lattice.lattices.levels import suggest_levels
 from keras_lattice.layers import DitheredLattice, LatticePrior, LatticeQuantizer, LatticeTokenizer
 from keras_lattice.models import VQVAE, ConcreteVAE, GaussianVAE, LatticeVAE, likelihoods
 
@@ -23,6 +25,7 @@ __all__ = [
     "GaussianVAE",
     "Lattice",
     "LatticeCoder",
+    "LatticeEntropyModel",
     "LatticePrior",
     "LatticeQuantizer",
     "LatticeTokenizer",
@@ -30,9 +33,11 @@ __all__ = [
     "ProductLattice",
     "compression",
     "distributions",
+    "entropy",
     "get_lattice",
     "lattices",
     "layers",
     "likelihoods",
     "models",
+    "suggest_levels",
 ]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_lattice import exporting
 from keras_lattice.internals import in_xla
 
 _MARKING_ONLY = contextvars.ContextVar("marking_only", default=False)
@@ -35,6 +36,13 @@ def positive(name: str, value: Any, or_zero: bool = False) -> float:
     if is_number and math.isfinite(value) and (value > 0 or (or_zero and value == 0)):
         return float(value)
     raise invalid(name, f"a finite, {'non-negative' if or_zero else 'positive'} number", value)
+
+
+def fraction(name: str, value: Any) -> float:
+    """Returns `value` if it is a number from 0 to 1."""
+    if positive(name, value, or_zero=True) > 1:
+        raise invalid(name, "from 0 to 1", value)
+    return float(value)
 
 
 def one_of(name: str, value: Any, options: Collection[str]) -> str:
@@ -91,16 +99,16 @@ def marking_only() -> Iterator[None]:
 def require(valid: Any, values: Any, name: str, expected: str) -> None:
     """Raises unless `valid` holds everywhere, quoting the first offending value.
 
-    The error is a `ValueError` in eager mode and an `InvalidArgumentError` in a graph. XLA cannot
-    raise, and a replica would wait for the host at every step, so neither checks: callers also
-    mark the invalid entries of their result.
+    The error is a `ValueError` in eager mode and an `InvalidArgumentError` in a graph. XLA and
+    other runtimes cannot raise, and a replica would wait for the host at every step, so those do
+    not check: callers also mark the invalid entries of their result.
     """
     message = f"`{name}` must be {expected}. Received:"
     if isinstance(valid, np.ndarray) or (tf.executing_eagerly() and not in_xla()):
         valid = np.asarray(valid)
         if not valid.all():
             raise ValueError(f"{message} {np.asarray(values)[~valid][0]}")
-    elif not (in_xla() or _MARKING_ONLY.get() or _in_replica()):
+    elif not (in_xla() or _MARKING_ONLY.get() or _in_replica() or exporting.target()):
         tf.debugging.Assert(tf.reduce_all(valid), [message, values[~valid][:1]])
 
 

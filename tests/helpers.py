@@ -1,6 +1,7 @@
 """Small data, models and processes for the tests."""
 
 import os
+import platform
 import subprocess
 import sys
 from pathlib import Path
@@ -23,6 +24,25 @@ MODELS = {
     "concrete": lambda: kl.ConcreteVAE(12, "linear"),
     "vq": lambda: kl.VQVAE(8, "linear", codes=2, codebook_size=16),
 }
+# Makes a process compute as another machine would.
+ELSEWHERE = {
+    "TF_ENABLE_ONEDNN_OPTS": "0",
+    "ONEDNN_MAX_CPU_ISA": "SSE41",
+    "TF_NUM_INTRAOP_THREADS": "3",
+    "OMP_NUM_THREADS": "2",
+}
+if platform.machine() == "x86_64":
+    ELSEWHERE |= {
+        "OPENBLAS_CORETYPE": "Nehalem",
+        "NPY_DISABLE_CPU_FEATURES": "X86_V3 X86_V4 AVX512_ICL AVX512_SPR",
+    }
+
+
+def latents(shape, smallest=0.1, largest=10):
+    """Gaussian values, with their means and their log-uniform scales."""
+    rng = np.random.default_rng(1)
+    loc, scale = rng.normal(size=shape), np.exp(rng.uniform(*np.log([smallest, largest]), shape))
+    return [np.asarray(a, np.float32) for a in (rng.normal(loc, scale), loc, scale)]
 
 
 def stripes(count, side=8, seed=0):

@@ -1,5 +1,6 @@
 import importlib
 import json
+import math
 import runpy
 import sys
 
@@ -8,7 +9,6 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-import keras_lattice as kl
 from keras_lattice.experiments import training
 from tests.helpers import ROOT, stripes
 
@@ -73,7 +73,7 @@ def test_a_missing_file_is_no_reason_to_fall_back(run):
     [
         ("code_algebra.py", "algebra.png", 0),
         ("from_gaussian.py", "conversion.png", 7),
-        ("fashion_lossy.py", "rate_distortion.png", 5),
+        ("fashion_lossy.py", "rate_distortion.png", 6),
     ],
 )
 def test_experiments_print_their_table_and_draw(run, tmp_path, script, picture, table_rows):
@@ -89,22 +89,23 @@ def tokens(run):
 
 def test_each_bottleneck_of_the_token_comparison_has_about_its_tables_bits(tokens):
     for bits, rows in tokens.ROWS.items():
-        for kind, settings in rows:
-            for setting in settings if kind != "VQ" else []:
-                lattice = f"Z{len(setting)}" if kind == "FSQ" else kind
-                size = kl.LatticeTokenizer(lattice, setting).vocabulary_size
-                assert bits - 0.15 < np.log2(size) < bits + 0.05
+        ours, theirs = ([math.prod(levels) for levels in rows[kind]] for kind in ("levels", "FSQ"))
+        assert 0.97 * 2**bits <= min(ours) <= max(ours) <= 2**bits
+        assert len(ours) == len(theirs) == len(rows["VQ"])
+        # The first is the FSQ paper's own, which is up to 7% off.
+        assert all(abs(size / 2**bits - 1) < 0.07 for size in theirs)
 
 
 def test_the_token_comparison_keeps_what_validation_prefers(tokens, monkeypatch, capsys, tmp_path):
-    rows = [("E8", [4]), ("FSQ", [(2, 2), (8, 8, 8, 5, 5, 5)]), ("VQ", [(8, 0.25)])]
+    rows = {"levels": [(4, 4)], "FSQ": [(2, 2), (8, 8, 8, 5, 5, 5)], "VQ": [(8, 0.25)]}
     monkeypatch.setattr(tokens, "ROWS", {16: rows})
-    monkeypatch.setattr(tokens, "LEARNING_RATES", (0.01,))
     monkeypatch.setattr(sys, "argv", ["tokens", "--data", "data.npz", "--seeds", "1"])
     tokens.main()
     lines = capsys.readouterr().out.splitlines()
-    tried = {line.split(" at ")[0]: float(line.split()[-1]) for line in lines if line[:3] == "FSQ"}
+    tried = {
+        line.split(", seed")[0]: float(line.split()[-1]) for line in lines if line[:3] == "FSQ"
+    }
     names = [line.split(" | ")[0] for line in lines if line.startswith("|")]
     assert len(set(tried.values())) == 2
-    assert names[2:] == ["| E8 4", f"| {min(tried, key=tried.get)}", "| VQ (8, 0.25)"]
+    assert names[2:] == ["| levels (4, 4)", f"| {min(tried, key=tried.get)}", "| VQ (8, 0.25)"]
     assert (tmp_path / "runs/tokens/tokens_16.png").read_bytes().startswith(b"\x89PNG")

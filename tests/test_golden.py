@@ -6,6 +6,7 @@ import pytest
 
 import keras_lattice as kl
 from tests import reference_decoder
+from tests.golden import make_entropy, make_levels
 from tests.golden.make import LATTICES, UNEVEN
 from tests.helpers import GOLDEN, stripes
 
@@ -78,3 +79,35 @@ def test_tokens_of_uneven_moduli_keep_their_meaning():
 def test_a_model_stored_with_a_last_sigmoid_still_reads_its_file():
     restored = load("sigmoid").decompress((FOLDER / "sigmoid.klt").read_bytes())
     np.testing.assert_array_equal(restored, stripes(6))
+
+
+@pytest.mark.parametrize("setting", make_entropy.SETTINGS, ids=str)
+def test_the_entropy_models_bytes(setting):
+    answers, layer = np.load(GOLDEN / "entropy_v1/answers.npz"), kl.LatticeEntropyModel(*setting)
+    data, given = (
+        answers[f"{setting} bytes"].tobytes(),
+        [answers[n] for n in ("loc", "scale", "mask")],
+    )
+    np.testing.assert_array_equal(layer.decompress(data, *given, 0.9), answers[f"{setting} values"])
+    if setting[1:] == (32, "normal"):
+        assert layer.compress(answers["y"], *given, 0.9) == data
+
+
+def test_an_adapted_entropy_model_with_a_learned_prior():
+    answers = np.load(GOLDEN / "entropy_v1/answers.npz")
+    layer = keras.saving.load_model(GOLDEN / "entropy_v1/adapted.keras").layers[-1]
+    restored = layer.decompress(answers["adapted bytes"].tobytes())
+    np.testing.assert_array_equal(restored, answers["adapted values"])
+
+
+def test_tokens_of_levels_keep_their_meaning():
+    answers = np.load(GOLDEN / "levels_v1/answers.npz")
+    for levels in make_levels.LEVELS:
+        layer = kl.LatticeTokenizer(levels=levels, stages=2)
+        words = layer.detokenize(answers[f"{levels} tokens"])
+        np.testing.assert_allclose(words, answers[f"{levels} words"], atol=1e-6)
+    encoder, decoder = (
+        keras.saving.load_model(GOLDEN / f"levels_v1/{n}.keras") for n in ("encoder", "decoder")
+    )
+    np.testing.assert_array_equal(encoder(answers["x"]), answers["tokens"])
+    np.testing.assert_allclose(decoder(answers["tokens"]), answers["quantized"], atol=1e-5)

@@ -16,7 +16,7 @@ from tests.helpers import GOLDEN, ROOT, run_python
 ORDER = [
     *("cli", "experiments", "archives", "data", "models", "entropy", "compression", "layers"),
     *("networks", "metrics", "streams", "distributions", "lattices"),
-    *("files", "checks", "internals", "backend", "moved"),
+    *("files", "checks", "exporting", "internals", "backend", "moved"),
 ]
 SOURCES = [
     path

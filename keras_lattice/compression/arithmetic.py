@@ -33,6 +33,16 @@ def sigmoid(x: np.ndarray) -> np.ndarray:
     return 1 / (1 + exp(-x))
 
 
+def softplus(x: np.ndarray) -> np.ndarray:
+    """`log(1 + exp(x))`, to about five digits."""
+    small = exp(-np.abs(x))
+    t = small / (2 + small)
+    series = functools.reduce(
+        lambda total, k: total * (t * t) + 1 / k, (9, 7, 5, 3, 1), 1 / 11 + 0 * t
+    )
+    return np.asarray(np.maximum(x, 0) + 2 * t * series)
+
+
 def tabulated_sigmoid(x: np.ndarray) -> np.ndarray:
     """`sigmoid` at the nearest multiple of 1/256 in [-18, 18]. It is much faster."""
     middle = _TABLE_STEPS * _TABLE_REACH

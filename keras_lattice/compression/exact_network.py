@@ -8,11 +8,13 @@ import keras
 import numpy as np
 from keras import layers
 
+from keras_lattice import checks, streams
 from keras_lattice.compression import arithmetic
 from keras_lattice.compression.arithmetic import as_array
 from keras_lattice.networks import GatedDense, PixelShuffle, ResidualBlock
 
 Function = Callable[..., np.ndarray]
+_VALUES_PER_BATCH = 2**14
 
 
 class NotReproducibleError(Exception):
@@ -34,6 +36,32 @@ def exact_network(layer: Any) -> Function:
     if convert is None or unusual:
         raise NotReproducibleError(_describe(layer))
     return convert(layer)
+
+
+def reproducible(network: keras.Model) -> Callable[[Any], np.ndarray]:
+    """Returns a snapshot of `network` whose float32 outputs are the same on every machine.
+
+    They depend on neither processor, threads nor batch size, and agree with the network's own to
+    about four digits. Compute `loc` and `scale` with it, for `compress` and for `decompress`.
+
+    Raises:
+        ValueError: If a layer has no reproducible twin. docs/compression.md lists those that do.
+    """
+    try:
+        run = exact_network(network)
+    except NotReproducibleError as error:
+        raise checks.invalid("network", "made of reproducible layers", str(error)) from None
+
+    def in_batches(inputs: Any) -> np.ndarray:
+        inputs = checks.real_array("inputs", streams.gather(inputs))
+        step = max(_VALUES_PER_BATCH // max(inputs[:1].size, 1), 1)
+        parts = (
+            as_array(inputs[i : i + step])
+            for i in range(0, checks.integer("len(inputs)", len(inputs)), step)
+        )
+        return np.concatenate([run(part).astype(np.float32) for part in parts])
+
+    return in_batches
 
 
 def _describe(layer: Any) -> str:
@@ -86,6 +114,8 @@ _ACTIVATIONS: dict[Any, Function] = {
     keras.activations.relu: _relu,
     keras.activations.leaky_relu: lambda x: np.where(x < 0, 0.2 * x, x),
     keras.activations.elu: lambda x: np.where(x < 0, arithmetic.exp(x) - 1, x),
+    keras.activations.exponential: arithmetic.exp,
+    keras.activations.softplus: arithmetic.softplus,
     keras.activations.sigmoid: arithmetic.sigmoid,
     keras.activations.silu: lambda x: x * arithmetic.sigmoid(x),
     keras.activations.tanh: lambda x: 2 * arithmetic.sigmoid(2 * x) - 1,

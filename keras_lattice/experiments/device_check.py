@@ -98,8 +98,8 @@ def _codes(xla: bool) -> np.ndarray:
 
 
 def _tokens(xla: bool) -> np.ndarray:
-    tokenizer = LatticeTokenizer("E8", 4)
-    return _traced(lambda x: tokenizer(x)[1], 2 * _numbers(256, 16), xla)
+    tokenizers = [LatticeTokenizer("E8", 4), LatticeTokenizer(levels=(8, 8, 4, 4, 4, 4, 2, 2))]
+    return _traced(lambda x: tf.stack([t(x)[1] for t in tokenizers]), 2 * _numbers(256, 16), xla)
 
 
 def _bits() -> np.ndarray:

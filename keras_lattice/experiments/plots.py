@@ -37,7 +37,9 @@ def image_rows(rows: Mapping[str, np.ndarray], path: files.PathLike) -> None:
         ):
             if images.ndim == 2:
                 images = images.reshape(len(images), math.isqrt(images.shape[1]), -1)
-            axes.imshow(np.hstack(list(images)).astype(float), cmap="gray_r", vmin=0, vmax=1)
+            axes.imshow(
+                np.hstack(list(images)).astype(float).clip(0, 1), cmap="gray_r", vmin=0, vmax=1
+            )
             axes.set(xticks=[], yticks=[], anchor="W")
             axes.set_ylabel(label, rotation=0, ha="right", va="center")
 

@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 import tensorflow as tf
 
-from keras_lattice import checks
+from keras_lattice import checks, exporting
 from keras_lattice.lattices.noise import NoiseKey
 
 INVALID_CODE = -(2**31)
@@ -113,7 +113,8 @@ class Lattice(abc.ABC):
     def nearest(self, x: tf.Tensor) -> tf.Tensor:
         """`quantize` for a float32 or float64 tensor, without the checks."""
         rows = tf.reshape(tf.stop_gradient(x), [-1, self.dim])
-        points = tf.reshape(self._searches[x.dtype, checks.in_xla()](rows), tf.shape(x))
+        search = self._nearest if exporting.target() else self._searches[x.dtype, checks.in_xla()]
+        points = tf.reshape(search(rows), tf.shape(x))
         points.set_shape(x.shape)
         return points
 
@@ -176,8 +177,13 @@ class Lattice(abc.ABC):
 def transform(vectors: tf.Tensor, matrix: np.ndarray) -> tf.Tensor:
     """Returns `vectors @ matrix` for any number of leading axes, none included."""
     # A GPU multiplies float32 matrices in TF32, whose ten bits would move points off the lattice.
-    rows = tf.cast(tf.reshape(vectors, [-1, len(matrix)]), tf.float64)
-    return batched_like(vectors, tf.cast(rows @ tf.constant(matrix, tf.float64), vectors.dtype))
+    rows = tf.cast(tf.reshape(vectors, [-1, len(matrix)]), exporting.widest_float())
+    return batched_like(vectors, tf.cast(rows @ constant_like(rows, matrix), vectors.dtype))
+
+
+def constant_like(x: tf.Tensor, values: npt.ArrayLike) -> tf.Tensor:
+    """Returns `values` as a constant of the type of `x`."""
+    return tf.constant(np.asarray(values, np.float64), x.dtype)
 
 
 def batched_like(vectors: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:

@@ -25,7 +25,9 @@ def nearest_e8(x: tf.Tensor) -> tf.Tensor:
     whole, wrong_if_whole = search.even_sum_plan(columns)
     halves, wrong_if_halves = search.even_sum_plan([column - 0.5 for column in columns])
     # Both decisions travel as one number a vector, so that XLA makes them only once.
-    plan = tf.where(halves < whole, wrong_if_halves + 16, wrong_if_whole)[:, None]
+    plan = search.computed_once(tf.where(halves < whole, wrong_if_halves + 16, wrong_if_whole))[
+        :, None
+    ]
     shift = tf.cast(plan > 8, x.dtype) / 2
     return search.round_all_but(x - shift, plan - 32 * shift) + shift
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice import checks
+from keras_lattice import checks, exporting
 
 
 class NoiseKey(NamedTuple):
@@ -40,6 +40,7 @@ class NoiseKey(NamedTuple):
 
     def uniform(self, shape: Sequence[int] | tf.Tensor, dtype: Any = tf.float32) -> tf.Tensor:
         """Returns `(n, *shape)` fractions in [0, 1). Positions count in row-major order."""
+        exporting.refuse("A dither or other noise, whose generator needs 64-bit integers,")
         rows = _splitmix(_splitmix(_splitmix(self.seed, 0), self.stream), self.index)
         size = tf.reduce_prod(shape) if tf.is_tensor(shape) else math.prod(shape)
         words = _splitmix(rows[:, None], tf.range(size))

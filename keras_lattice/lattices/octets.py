@@ -11,6 +11,7 @@ import math
 import numpy as np
 import tensorflow as tf
 
+from keras_lattice import exporting
 from keras_lattice.lattices.gosset import nearest_e8
 from keras_lattice.lattices.search import Search, in_chunks
 
@@ -77,6 +78,7 @@ class CosetTable:
 
 def nearest_in_cosets(x: tf.Tensor, choose_leaders: Search, chunk_size: int) -> tf.Tensor:
     """Returns the nearest points, given the search for the best cosets of scaled vectors."""
+    exporting.refuse("The search of BW16 or Leech")
     leaders = in_chunks(choose_leaders, x * SCALE, chunk_size)
     within = nearest_e8(tf.reshape((x * SCALE - leaders) * 0.25, [-1, 8]))
     return (4 * tf.reshape(within, tf.shape(x)) + leaders) / SCALE

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_lattice import checks
-from keras_lattice.lattices.base import Lattice
+from keras_lattice.lattices.base import Lattice, constant_like
 
 MAX_MODULUS = 2**16
 Modulus = int | Sequence[int]
@@ -41,11 +41,13 @@ class Quotient:
         self.size = math.prod(self.radices.tolist())
 
     def reduce(self, coordinates: tf.Tensor) -> tf.Tensor:
-        """Returns the digits of the points with these int64 coordinates, `(..., dim)`."""
+        """Returns the digits of the points with these whole coordinates, `(..., dim)`."""
         for axis, row in reversed(list(enumerate(self.coarse_basis))):
             if row[:axis].any():
-                coordinates -= coordinates[..., axis, None] // row[axis] * row
-        return coordinates % self.radices
+                wraps = _floor_divide(coordinates[..., axis : axis + 1], row[axis])
+                coordinates -= wraps * constant_like(wraps, row)
+        wraps = _floor_divide(coordinates, self.radices)
+        return coordinates - wraps * constant_like(wraps, self.radices)
 
     def number(self, digits: tf.Tensor) -> tf.Tensor:
         """Numbers the classes from 0, the first digit counting least. `size` must fit int64."""
@@ -57,6 +59,13 @@ class Quotient:
 
     def _place_values(self) -> np.ndarray:
         return np.cumprod([1, *self.radices[:-1]], dtype=np.int64)
+
+
+def _floor_divide(whole: tf.Tensor, divisors: np.ndarray) -> tf.Tensor:
+    # For floats this is far quicker than integer division, and every runtime has it.
+    if whole.dtype.is_integer:
+        return whole // divisors
+    return tf.floor((whole + 0.5) * constant_like(whole, 1 / divisors))
 
 
 def _checked(lattice: Lattice, modulus: Modulus) -> int | tuple[int, ...]:

@@ -31,9 +31,9 @@ def even_sum_plan(columns: list[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
         error = tf.abs(column - rounded)
         distance += tf.square(error)
         # Parities are summed, not values: a sum of large floats would lose its last bit.
-        odd += _parity(rounded)
+        odd += parity(rounded)
         worst, largest = tf.where(error <= largest, worst, float(index)), tf.maximum(largest, error)
-    odd = _parity(odd)
+    odd = parity(odd)
     return distance + odd * (1 - 2 * largest), tf.where(odd > 0, worst, -1.0)
 
 
@@ -42,6 +42,11 @@ def round_all_but(x: tf.Tensor, wrong: tf.Tensor) -> tf.Tensor:
     rounded, one = tf.round(x), tf.ones([], x.dtype)
     is_wrong = wrong == tf.range(x.shape[-1], dtype=x.dtype)
     return rounded + tf.where(is_wrong, tf.where(x < rounded, -one, one), 0.0)
+
+
+def computed_once(values: tf.Tensor) -> tf.Tensor:
+    """Returns finite `values`. XLA repeats cheap ops in each consumer, but never a division."""
+    return values / (1 + 0 * values) if checks.in_xla() else values
 
 
 def first_minimum(values: tf.Tensor) -> tf.Tensor:
@@ -63,5 +68,6 @@ def in_chunks(search: Search, x: tf.Tensor, compiled_size: int) -> tf.Tensor:
     return tf.reshape(found, [-1, dim])[:count]
 
 
-def _parity(integers: tf.Tensor) -> tf.Tensor:
+def parity(integers: tf.Tensor) -> tf.Tensor:
+    """Returns 0 or 1 for whole floats."""
     return integers - 2 * tf.floor(integers * 0.5)

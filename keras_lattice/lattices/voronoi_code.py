@@ -1,34 +1,20 @@
 """Nested lattice codes: a finite, group-structured set of lattice points."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice import checks
-from keras_lattice.lattices.base import Lattice, batched_like, transform
+from keras_lattice.lattices import overload
+from keras_lattice.lattices.base import Lattice, batched_like, constant_like, transform
 from keras_lattice.lattices.frame import get_frame
 from keras_lattice.lattices.noise import NoiseKey
+from keras_lattice.lattices.overload import Search
 from keras_lattice.lattices.quotient import MAX_MODULUS, Modulus, Quotient
 
 __all__ = ["MAX_MODULUS", "VoronoiCode"]
 
 _CENTRE_SAMPLES = 4096
-_MAX_ROUNDS = 64
-
-
-class _Search(NamedTuple):
-    """Rows of positions, their nearest lattice points, and the coarse cells those lie in."""
-
-    position: tf.Tensor
-    point: tf.Tensor
-    cell: tf.Tensor
-
-    @property
-    def overloaded(self) -> tf.Tensor:
-        return _length(self.cell) > 0.5
 
 
 class VoronoiCode:
@@ -59,7 +45,7 @@ class VoronoiCode:
 
     def codewords(self, digits: tf.Tensor) -> tf.Tensor:
         """Returns the centred codewords with these digits."""
-        return self._points(digits) - self.centre
+        return self._points(digits) - constant_like(digits, self.centre)
 
     def nearest(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Returns the digits of a codeword near `x`, and whether `x` was overloaded, `(..., 1)`.
@@ -67,47 +53,43 @@ class VoronoiCode:
         The codeword is the nearest lattice point, if that is one. Otherwise `x` is overloaded,
         and is drawn back across the facets that it lies beyond until its nearest point is one.
         """
-        lattice = self.lattice
+        digits, _, overloaded = self.search(tf.reshape(x, [-1, self.lattice.dim]))
+        return batched_like(x, digits), batched_like(x, overloaded)
+
+    def search(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """`nearest` for `(n, dim)`, with the codewords between its two results."""
+        x, centre = tf.stop_gradient(x), constant_like(x, self.centre)
         # Beyond this bound on the region's radius, only the direction of `x` matters.
-        reach = (self._stretch.min() + 2) * np.linalg.norm(get_frame(lattice).steps) / 2
-        rows = tf.reshape(tf.stop_gradient(x), [-1, lattice.dim])
-        first = self._locate(rows * tf.minimum(reach / self._radius(rows), 1) + self.centre)
+        reach = (self._stretch.min() + 2) * np.linalg.norm(get_frame(self.lattice).steps) / 2
+        first = self._locate(x * tf.minimum(float(reach) / self._radius(x), 1) + centre)
+        coordinates = tf.round(transform(overload.resolve(first, self._retreat), self._inverse))
+        codewords = transform(coordinates, self.lattice.basis) - centre
+        return self.quotient.reduce(coordinates), codewords, first.overloaded
 
-        def retreat(round_: tf.Tensor, search: _Search) -> tuple[tf.Tensor, _Search]:
-            return round_ + 1, _update_overloaded(search, lambda s: self._retreat(s, round_))
-
-        _, last = tf.while_loop(
-            lambda round_, search: (round_ < _MAX_ROUNDS) & tf.reduce_any(search.overloaded),
-            retreat,
-            (tf.zeros([], tf.float64), first),
-        )
-        points = tf.where(last.overloaded, 0.0 * last.point, last.point)
-        coordinates = tf.cast(tf.round(transform(points, self._inverse)), tf.int64)
-        digits = tf.cast(self.quotient.reduce(coordinates), tf.float64)
-        return batched_like(x, digits), batched_like(x, first.overloaded)
-
-    def _locate(self, position: tf.Tensor) -> _Search:
+    def _locate(self, position: tf.Tensor) -> Search:
         point = self.lattice.nearest(position)
-        return _Search(position, point, self._coarse_cell(point))
+        return Search(position, point, self._coarse_cell(point))
 
-    def _retreat(self, search: _Search, round_: tf.Tensor) -> _Search:
+    def _retreat(self, search: Search, round_: tf.Tensor) -> Search:
         """Steps back across the facet in the way, and further inward with each round."""
         position, _, cell = search
+        shift, stretch = constant_like(cell, self._shift), constant_like(cell, self._stretch)
         # Projecting before the stretch, where the region is round, converges for any moduli.
         normal = _direction(cell)
-        height = tf.reduce_sum((position - self._shift) / self._stretch * normal, -1, keepdims=True)
-        excess = tf.maximum(height - _length(cell) / 2, 0) * normal * self._stretch
-        offset = position - self.centre
-        outward = _direction(cell / self._stretch) + round_ / 2 * offset / self._radius(offset)
+        height = tf.reduce_sum((position - shift) / stretch * normal, -1, keepdims=True)
+        excess = tf.maximum(height - _length(cell) / 2, 0) * normal * stretch
+        offset = position - constant_like(cell, self.centre)
+        outward = _direction(cell / stretch) + round_ / 2 * offset / self._radius(offset)
         step = 0.08 * math.sqrt(self.lattice.dim * self.lattice.second_moment)
         return self._locate(position - excess - step * outward)
 
     def _radius(self, x: tf.Tensor) -> tf.Tensor:
         """The length of `x` once every axis is shrunk to the smallest modulus."""
-        return _length(x * (self._stretch.min() / self._stretch))
+        return _length(x * constant_like(x, self._stretch.min() / self._stretch))
 
     def _coarse_cell(self, points: tf.Tensor) -> tf.Tensor:
-        return self.lattice.nearest((points - self._shift) / self._stretch)
+        shifted = points - constant_like(points, self._shift)
+        return self.lattice.nearest(shifted / constant_like(points, self._stretch))
 
     def _points(self, digits: tf.Tensor) -> tf.Tensor:
         wraps = tf.round(
@@ -131,18 +113,3 @@ def _length(vectors: tf.Tensor) -> tf.Tensor:
 
 def _direction(vectors: tf.Tensor) -> tf.Tensor:
     return vectors / _length(vectors)
-
-
-def _update_overloaded(search: _Search, update: Callable[[_Search], _Search]) -> _Search:
-    """Applies `update` to the overloaded rows. XLA's fixed shapes make it work on them all."""
-    if checks.in_xla():
-        overloaded = search.overloaded
-        merged = (tf.where(overloaded, *pair) for pair in zip(update(search), search, strict=True))
-    else:
-        rows = tf.where(search.overloaded[:, 0])
-        updated = update(_Search(*(tf.gather(values, rows[:, 0]) for values in search)))
-        merged = (
-            tf.tensor_scatter_nd_update(old, rows, new)
-            for new, old in zip(updated, search, strict=True)
-        )
-    return _Search(*(tf.ensure_shape(values, search.position.shape) for values in merged))

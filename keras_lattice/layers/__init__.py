@@ -1,6 +1,7 @@
 """The layers that put a lattice in a model."""
 
 from keras_lattice.layers.dithered_lattice import DitheredLattice
+from keras_lattice.layers.lattice_detokenizer import LatticeDetokenizer
 from keras_lattice.layers.lattice_prior import LatticePrior
 from keras_lattice.layers.lattice_quantizer import LatticeQuantizer
 from keras_lattice.layers.lattice_tokenizer import LatticeTokenizer
@@ -11,6 +12,7 @@ from keras_lattice.networks.residual_block import ResidualBlock
 __all__ = [
     "DitheredLattice",
     "GatedDense",
+    "LatticeDetokenizer",
     "LatticePrior",
     "LatticeQuantizer",
     "LatticeTokenizer",

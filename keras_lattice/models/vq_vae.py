@@ -7,7 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice import checks
+from keras_lattice import checks, exporting
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.lattices.base import batched_like, reshape_last
 from keras_lattice.layers.lattice_quantizer import substitute
@@ -97,7 +97,7 @@ class VQVAE(Autoencoder):
     def to_codes(self, features: tf.Tensor, key: NoiseKey) -> tf.Tensor:
         checks.require(tf.math.is_finite(features), features, "encoder(x)", "finite")
         # In float32 a GPU would use TF32, and choose other codes than a CPU does.
-        return self._nearest(tf.cast(features, tf.float64))
+        return self._nearest(tf.cast(features, exporting.widest_float()))
 
     def from_codes(self, codes: tf.Tensor, key: NoiseKey) -> tf.Tensor:
         values = tf.cast(codes, tf.float64)

@@ -38,7 +38,7 @@ GEOMETRIES = [
         ),
         *(
             lambda a=a: layers.Dense(3, a, use_bias=False)
-            for a in ("relu", "elu", "silu", "sigmoid", "leaky_relu")
+            for a in ("relu", "elu", "silu", "sigmoid", "leaky_relu", "softplus", "exponential")
         ),
         lambda: layers.LeakyReLU(0.1),
         lambda: layers.Reshape((-1, 2)),

@@ -1,5 +1,4 @@
 import math
-import platform
 
 import keras
 import numpy as np
@@ -8,7 +7,7 @@ import pytest
 import keras_lattice as kl
 from keras_lattice.compression import container, read_header
 from tests import reference_decoder
-from tests.helpers import MODELS, built, perturb, run_python, spatial_networks, stripes
+from tests.helpers import ELSEWHERE, MODELS, built, perturb, run_python, spatial_networks, stripes
 
 X = stripes(300)
 CASES = [(name, "autoregressive") for name in ("A2", "E8", "BW16", "Leech", "A3*", "D3*")]
@@ -151,18 +150,7 @@ for path in pathlib.Path().glob("*.klt"):
     model = keras.saving.load_model(path.with_suffix(".keras"))
     print(np.array_equal(model.decompress(path.read_bytes()), np.load("x.npy")))
 """
-    elsewhere = {
-        "TF_ENABLE_ONEDNN_OPTS": "0",
-        "ONEDNN_MAX_CPU_ISA": "SSE41",
-        "TF_NUM_INTRAOP_THREADS": "3",
-        "OMP_NUM_THREADS": "2",
-    }
-    if platform.machine() == "x86_64":
-        elsewhere |= {
-            "OPENBLAS_CORETYPE": "Nehalem",
-            "NPY_DISABLE_CPU_FEATURES": "X86_V3 X86_V4 AVX512_ICL AVX512_SPR",
-        }
-    assert run_python("-c", script, cwd=tmp_path, **elsewhere).stdout.split() == ["True"] * 3
+    assert run_python("-c", script, cwd=tmp_path, **ELSEWHERE).stdout.split() == ["True"] * 3
 
 
 def test_an_unreproducible_decoder_warns_and_a_mismatch_is_caught(monkeypatch):

@@ -25,6 +25,12 @@ LAYERS = {
     "projecting tokenizer": lambda: kl.LatticeTokenizer(
         "D4", 3, blocks=1, stages=2, relaxation="dither"
     ),
+    "levels tokenizer": lambda: kl.LatticeTokenizer(levels=(8, 8, 4, 4, 4, 4, 2, 2)),
+    "staged levels tokenizer": lambda: kl.LatticeTokenizer(
+        levels=(8, 5, 5), blocks=2, stages=2, stage_dropout=0.5, return_tokens=False
+    ),
+    "trellis entropy model": lambda: kl.LatticeEntropyModel(states=4),
+    "E8 entropy model": lambda: kl.LatticeEntropyModel("E8", distribution="laplace"),
 }
 
 
@@ -113,6 +119,8 @@ def test_half_precision_changes_nothing(create, x, policy):
 def test_masked_positions_leak_nothing(create, x, training):
     layer, mask = create(), np.arange(12).reshape(4, 3) % 3 > 0
     clean = keras.tree.flatten(layer(x))[0].numpy()
+    if getattr(layer, "quantizer", "") == "trellis":  # Its path runs through the kept positions.
+        clean[mask] = np.reshape(layer(x[mask].reshape(4, 2, 16))[0], (8, 16))
     poisoned = tf.Variable(np.where(mask[..., None], x, np.nan))
     with tf.GradientTape() as tape:
         outputs = keras.tree.flatten(layer(poisoned, mask=mask, training=training))[0]

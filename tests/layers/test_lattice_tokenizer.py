@@ -228,3 +228,35 @@ def test_xla_marks_what_it_cannot_refuse():
     )
     assert (tokens[0] == -1, tokens[1] >= 0) == (True, True)
     assert np.isnan(quantized).all(1).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("rows", [0, 3, 3000])
+def test_xla_finds_the_same_tokens_with_few_rows_or_many(rows, rng):
+    layer, x = kl.LatticeTokenizer("D4", (8, 4, 4, 2)), np.float32(2 * rng.normal(size=(rows, 4)))
+    np.testing.assert_array_equal(tf.function(layer, jit_compile=True)(x)[1], layer(x)[1])
+
+
+def test_the_gaussian_scale_suits_a_large_modulus_and_is_stored_as_a_number(rng):
+    x = rng.normal(size=(4000, 8))
+    default, tuned = (kl.LatticeTokenizer("E8", 16, scale) for scale in (None, "gaussian"))
+    assert (
+        np.mean(np.square(tuned(x)[0] - x)) < 0.009 < 0.017 < np.mean(np.square(default(x)[0] - x))
+    )
+    assert tuned.get_config()["scale"] == tuned.scale > default.scale
+
+
+@pytest.mark.parametrize(
+    ("name", "modulus", "ratio"),
+    [("E8", 2, 1.45), ("E8", 4, 2.5), ("D4", (8, 4, 4, 4), (5, 2.5, 2.5, 2.5))],
+)
+def test_with_a_stage_ratio_every_stage_halves_the_error(name, modulus, ratio, rng):
+    layer = kl.LatticeTokenizer(name, modulus, stages=6, stage_ratio=ratio)
+    x = 0.5 * rng.normal(size=(600, layer.lattice.dim))
+    tokens = layer(x)[1]
+    errors = np.array(
+        [np.mean(np.square(layer.detokenize(tokens[:, :k]) - x)) for k in range(1, 7)]
+    )
+    assert np.all(errors[1:] < errors[:-1] / 2)
+    np.testing.assert_array_equal(
+        layer.detokenize(tokens[:, :1]), kl.LatticeTokenizer(name, modulus)(x)[0]
+    )

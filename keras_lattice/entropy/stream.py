@@ -1,0 +1,156 @@
+"""Symbols to bytes and back, through constriction's ANS coder. docs/format.md specifies it."""
+
+import functools
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import constriction
+import numpy as np
+
+from keras_lattice.compression.container import FormatError
+from keras_lattice.entropy import tables as layout
+from keras_lattice.entropy.coset_code import kinds_of
+from keras_lattice.entropy.frequencies import apportion, as_table
+from keras_lattice.entropy.quantizer import Plan, Quantizer, Symbols
+from keras_lattice.entropy.tables import ENTRIES, ESCAPE, ESCAPE_LENGTHS, KINDS
+
+_UNIFORM = constriction.stream.model.Uniform()
+_SIGNED = np.arange(1 - ENTRIES, ENTRIES)
+# Each bin has a table for its scalar symbols, and then one for each of the four cosets.
+_TABLES_PER_BIN = 5
+
+
+class Stream:
+    """Codes the symbols of one plan: first their cosets, then each symbol within its coset.
+
+    Attributes:
+        tables_check: The CRC-32 of the quantiser.
+        plan_check: The CRC-32 of the plan, and of `context`.
+    """
+
+    def __init__(self, quantizer: Quantizer, plan: Plan, context: bytes) -> None:
+        self._code, self._tables = quantizer.code, quantizer.tables.numpy()
+        self._shape = tuple(plan.bins.shape)
+        bins, shifts, active, coded = (np.asarray(part).ravel() for part in plan)
+        self.tables_check = _checksum(self._code.name.encode(), *self._tables)
+        self.plan_check = _checksum(context, *(p.astype(np.uint8) for p in (bins, shifts, active)))
+        self._active = _where(active)
+        self._bins, self._shifts = bins[self._active], shifts[self._active]
+        self._coded = _where(coded[self._active])
+        self._counts = coded.reshape(self._shape).sum(1)
+        odds = layout.odd_frequencies(self._tables.frequencies).numpy()
+        self._odds = np.ascontiguousarray(odds[:, layout.EVEN_STATE :]).take(
+            self._bins[self._coded], 0
+        )
+
+    def write(self, symbols: Symbols) -> bytes:
+        """Returns the coded symbols. A stack gives back the last first, so all is in reverse."""
+        values, kinds = (np.asarray(part).ravel()[self._active] for part in symbols)
+        stack = constriction.stream.stack.AnsCoder(np.array([self._seal(values)], np.uint32))
+        folded, wide = values.copy(), np.flatnonzero(self._shifts)
+        folded[wide] = layout.fold(values[wide], self._shifts[wide])
+        lowest = _unfold(folded[wide], self._shifts[wide])
+        _push_bits(stack, (values[wide] - lowest) >> 1, self._shifts[wide])
+
+        escaped = np.flatnonzero(np.abs(folded) >= ESCAPE)
+        excess = ((np.abs(folded[escaped]) - ESCAPE) >> 1) + 1
+        lengths = np.frexp(excess)[1].astype(np.int32) - 1
+        _push_bits(stack, excess - (1 << lengths), lengths)
+        stack.encode_reverse(lengths, _UNIFORM, np.full_like(lengths, ESCAPE_LENGTHS))
+        folded[escaped] -= np.sign(folded[escaped]) * 2 * (excess - 1)
+
+        cosets = (2 * (kinds - layout.EVEN_STATE) + (values & 1))[self._coded]
+        for places, model in reversed(list(self._groups(cosets))):
+            stack.encode_reverse(folded.take(places) + (ENTRIES - 1), model)
+        self._code.write(stack, cosets, self._odds, self._counts)
+        return bytes(stack.get_compressed().astype("<u4").tobytes().rstrip(b"\0"))
+
+    def read(self, payload: bytes) -> Symbols:
+        """Returns the symbols, or raises if they are not those that were written."""
+        if not any(payload[-1:]):
+            raise _damaged()
+        words = np.frombuffer(payload + bytes(-len(payload) % 4), "<u4").astype(np.uint32)
+        stack = constriction.stream.stack.AnsCoder(words)
+        cosets = self._code.read(stack, self._odds, self._counts)
+        values, kinds = np.zeros((2, len(self._bins)), np.int32)
+        kinds[self._coded] = kinds_of(cosets)
+        for places, model in self._groups(cosets):
+            values[places] = stack.decode(model, len(places)) - (ENTRIES - 1)
+
+        escaped = np.flatnonzero(np.abs(values) >= ESCAPE)
+        lengths = stack.decode(_UNIFORM, np.full(len(escaped), ESCAPE_LENGTHS, np.int32))
+        excess = (1 << lengths) + _pop_bits(stack, lengths)
+        values[escaped] += np.sign(values[escaped]) * 2 * (excess - 1)
+
+        wide = np.flatnonzero(self._shifts)
+        shifts = self._shifts[wide]
+        values[wide] = _unfold(values[wide], shifts) + 2 * _pop_bits(stack, shifts)
+        if stack.get_compressed().tolist() != [self._seal(values)]:
+            raise _damaged()
+        return Symbols(self._spread(values), self._spread(kinds))
+
+    def _groups(self, cosets: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
+        """Yields the places of the values that share a table, and that table."""
+        numbers = (_TABLES_PER_BIN * self._bins).astype(np.uint16)
+        numbers[self._coded] += (1 + cosets).astype(np.uint16)
+        order, start = np.argsort(numbers, kind="stable"), 0
+        for number, count in enumerate(np.bincount(numbers).tolist()):
+            if count:
+                bin_, table = divmod(number, _TABLES_PER_BIN)
+                kind, parity = (KINDS[(table + 1) // 2], (table + 1) % 2 if table else None)
+                frequencies = self._tables.frequencies[bin_, kind].tobytes()
+                yield order[start : start + count], _model(frequencies, parity)
+                start += count
+
+    def _seal(self, values: np.ndarray) -> int:
+        """The state that coding starts in, and so decoding must end in. It is never 0."""
+        checks = np.array([self.tables_check, self.plan_check], np.uint32)
+        return _checksum(b"", checks, values) or 1
+
+    def _spread(self, values: np.ndarray) -> np.ndarray:
+        result = np.zeros(self._shape, np.int32)
+        result.reshape(-1)[self._active] = values
+        return result
+
+
+@functools.lru_cache(4096)
+def _model(frequencies: bytes, parity: int | None) -> Any:
+    """Returns the distribution of signed entries, given their parity if that is known."""
+    weights = np.frombuffer(frequencies, np.int32)[np.abs(_SIGNED)]
+    if parity is not None:
+        weights = weights * (parity == _SIGNED & 1)
+    table = as_table(apportion(weights))
+    return constriction.stream.model.Categorical(table, lazy=False, perfect=False)
+
+
+def _where(flags: np.ndarray) -> np.ndarray | slice:
+    """Returns an index of the true flags. If all are, it is one that costs no copy."""
+    return slice(None) if flags.all() else np.flatnonzero(flags)
+
+
+def _unfold(folded: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Returns the lowest symbol that folds to each of these."""
+    return np.asarray(2 * (((folded >> 1) << shifts) - ((1 << shifts) >> 1)) + (folded & 1))
+
+
+def _push_bits(stack: Any, values: np.ndarray, lengths: np.ndarray) -> None:
+    stack.encode_reverse(values[lengths > 0], _UNIFORM, 1 << lengths[lengths > 0])
+
+
+def _pop_bits(stack: Any, lengths: np.ndarray) -> np.ndarray:
+    values = np.zeros_like(lengths)
+    values[lengths > 0] = stack.decode(_UNIFORM, 1 << lengths[lengths > 0])
+    return values
+
+
+def _checksum(label: bytes, *arrays: np.ndarray) -> int:
+    parts = (np.ascontiguousarray(array, array.dtype.newbyteorder("<")) for array in arrays)
+    return functools.reduce(lambda crc, part: zlib.crc32(part.data, crc), parts, zlib.crc32(label))
+
+
+def _damaged() -> FormatError:
+    return FormatError(
+        "The bytes do not decode to what was written. They are damaged or cut short, or else "
+        "`scale`, `mask`, `step` or the tables are not those that `compress` had."
+    )

@@ -1,0 +1,62 @@
+"""Tokens back to values, as a layer."""
+
+import types
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from keras_lattice.networks.base import FullPrecisionLayer, Shape, serializable
+
+
+@serializable
+class LatticeDetokenizer(FullPrecisionLayer):
+    """Applies a tokenizer's `detokenize`. That method creates one when given a `keras.Input`.
+
+    Args:
+        tokenizer: A `LatticeTokenizer`, whose output projection this layer shares. A model
+            that is loaded may get a copy of it.
+
+    Call arguments:
+        tokens: `(batch, ..., stages * blocks)`, of all stages or of the first few.
+        mask: Optional, `(batch, ...)`. Masked positions give zeros.
+
+    Example:
+        >>> layer = kl.layers.LatticeDetokenizer(kl.LatticeTokenizer(levels=(8, 5, 5, 5)))
+        >>> layer(np.array([[999], [0]])).shape
+        TensorShape([2, 4])
+    """
+
+    def __init__(self, tokenizer: Any, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        # Hidden from Keras, which cannot load a layer that two nested models share.
+        self._held = types.SimpleNamespace(tokenizer=tokenizer)
+        self.supports_masking = True
+
+    def build(self, input_shape: Shape) -> None:
+        tokenizer = self._held.tokenizer
+        tokenizer.detokenized_shape(input_shape)  # Refuses a wrong one.
+        self._shared_weights = tokenizer.project_out.weights if tokenizer.blocks else []
+
+    def call(self, tokens: tf.Tensor, mask: Any = None) -> tf.Tensor:
+        return self._held.tokenizer.detokenize(tokens, mask)
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return tuple(self._held.tokenizer.detokenized_shape(input_shape))
+
+    def save_own_variables(self, store: Any) -> None:
+        if self._held.tokenizer.blocks:
+            self._held.tokenizer.project_out.save_own_variables(store)
+
+    def load_own_variables(self, store: Any) -> None:
+        if self._held.tokenizer.blocks:
+            self._held.tokenizer.project_out.load_own_variables(store)
+
+    def get_config(self) -> dict[str, Any]:
+        tokenizer = keras.saving.serialize_keras_object(self._held.tokenizer)
+        return {**super().get_config(), "tokenizer": tokenizer}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "LatticeDetokenizer":
+        tokenizer = keras.saving.deserialize_keras_object(config["tokenizer"])
+        return cls(**{**config, "tokenizer": tokenizer})
