@@ -9,7 +9,7 @@ from keras_lattice_cli import options
 METHODS = ("Z2", "Z+laplace", "A2", "E8", "vq", "concrete", "gaussian")
 ARCHITECTURES = ("linear", "gated")
 LATENT_DIMS = (16, 24, 32, 200)
-PROTOCOLS = ("quick", "paper")
+PROTOCOLS = ("quick", "paper", "converged")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

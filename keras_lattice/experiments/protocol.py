@@ -24,7 +24,7 @@ METHODS: dict[str, Callable[..., Autoencoder]] = {
 }
 ARCHITECTURES = ("linear", "gated")
 LATENT_DIMS = (16, 24, 32, 200)
-PROTOCOLS = ("quick", "paper")
+PROTOCOLS = ("quick", "paper", "converged")
 PAPER_RATES = (1e-4, 3e-4, 5e-4, 7e-4, 1e-3, 3e-3, 5e-3)
 PAPER_SCHEDULE = Schedule(None, 1e-3, weight_decay=0.0, rate_warmup=0.0, patience=(50, 200))
 
@@ -40,6 +40,13 @@ _QUICK_CHANGES: dict[tuple[str, str], dict[str, Any]] = {
     ("gated", "concrete"): {**_CONCRETE, "learning_rate": 4e-3},
     ("linear", "vq"): {"epochs": 50, "learning_rate": 3e-2, "weight_decay": 0.03},
     ("gated", "vq"): {"learning_rate": 3e-3},
+}
+
+# One budget for every row. The rest was chosen on MNIST's validation split, at gated 32.
+_CONVERGED_EPOCHS, _CONVERGED_SEEDS = 80, 3
+_CONVERGED_WARMUPS = {"gaussian": 0.6, "concrete": 0.7, "vq": 0.0}
+_CONVERGED_CHANGES: dict[tuple[str, str], dict[str, Any]] = {
+    ("gated", "gaussian"): {"weight_decay": 0.05}
 }
 
 
@@ -70,13 +77,14 @@ class Protocol:
     """The runs of each cell, and how they are scored.
 
     Attributes:
-        name: `"quick"` is one seed on a fixed budget. `"paper"` scans seven learning rates
-            twice, then trains 16 more seeds at the one with the best validation loss.
-        epochs: Replaces the quick budget, or caps the paper's open-ended runs.
+        name: `"quick"` is one seed on a fixed budget. `"converged"` is three seeds on a longer
+            one, the same for every row. `"paper"` scans seven learning rates twice, then trains
+            16 more seeds at the one with the best validation loss.
+        epochs: Replaces a fixed budget, or caps the paper's open-ended runs.
         patience: The paper's epochs without improvement before halving, and before stopping.
         samples: Importance samples for the tighter bound.
         subset: How many random test examples that bound is measured on. By default 64 for
-            the quick protocol, and all for the paper's.
+            the quick protocol, 500 for the converged one, and all for the paper's.
     """
 
     name: str = "quick"
@@ -90,23 +98,29 @@ class Protocol:
         checks.integer("samples", self.samples)
         if self.subset is not None:
             checks.integer("subset", self.subset, 2)
-        elif self.name == "quick":
-            object.__setattr__(self, "subset", 64)
+        else:
+            object.__setattr__(self, "subset", {"quick": 64, "converged": 500}.get(self.name))
 
     @property
     def runs_per_cell(self) -> int:
         """How many runs a finished cell has."""
-        return 1 if self.name == "quick" else 2 * len(PAPER_RATES) + 16
+        return {"quick": 1, "converged": _CONVERGED_SEEDS}.get(self.name, 2 * len(PAPER_RATES) + 16)
 
     def pending(self, cell: Cell, finished: list[Record]) -> list[Run]:
         """Returns the runs of `cell` that can start, given the records of its finished ones."""
         seeds = {record["seed"] for record in finished}
-        schedules = [self._quick(cell)] if self.name == "quick" else self._paper(finished)
+        is_fixed = self.name != "paper"
+        schedules = [self._fixed(cell)] * self.runs_per_cell if is_fixed else self._paper(finished)
         return [Run(cell, seed, s) for seed, s in enumerate(schedules) if seed not in seeds]
 
-    def _quick(self, cell: Cell) -> Schedule:
+    def _fixed(self, cell: Cell) -> Schedule:
         schedule = _QUICK[checks.one_of("architecture", cell.architecture, _QUICK)]
         changes = _QUICK_CHANGES.get((cell.architecture, cell.method), {})
+        if self.name == "converged":
+            # A lattice's spare blocks must die, which a warm-up of the rate delays.
+            warmup = _CONVERGED_WARMUPS.get(cell.method, 0.3 if cell.latent_dim <= 32 else 0.0)
+            changes = changes | {"epochs": _CONVERGED_EPOCHS, "rate_warmup": warmup}
+            changes |= _CONVERGED_CHANGES.get((cell.architecture, cell.method), {})
         budget = {} if self.epochs is None else {"epochs": self.epochs}
         return dataclasses.replace(schedule, **{**changes, **budget})
 

@@ -25,7 +25,7 @@ class BoxCode:
     - With enough axes and levels, all are counted and all move. That is a piece of Dn+, or of E8.
     - Otherwise the axis with the most levels moves, and the others are counted. With four axes that
       is a piece of D4, that axis halved.
-    - A single axis stays as it is.
+    - With very few of both, or a single axis, any move would lose, and the grid stays as it is.
 
     The grid's cells fill the box from -1 to 1. All tensors, digits too, are float `(n, dim)`.
     """
@@ -40,7 +40,7 @@ class BoxCode:
             self.moved = self.counted = axes >= 0
         else:
             self.counted = axes != np.argmax(self.levels)
-            self.moved = ~self.counted & (self.dim > 1)
+            self.moved = ~self.counted & (max(self.levels) * (self.dim - 1) >= 12)
         self._top = np.subtract(self.levels, 1.0)
         self._shifts = _SHIFT * self.moved
         self.steps = 2 / np.array(self.levels)

@@ -18,14 +18,14 @@ from keras_lattice import checks, streams
 Conform = Callable[[Any], Any]
 
 
-def admit(x: Any, conform: Conform, takes_any_size: Callable[[], bool]) -> Any:
+def admit(x: Any, conform: Conform, model: Any) -> Any:
     """Returns data of the same kind as `x`, whose every batch has passed through `conform`.
 
-    The first batch passes at once. Of iterables that only Keras can read, such as a distributed
-    data set, it is the only one to be checked.
+    The first batch passes at once, which builds `model`, a `Trainer`. Of iterables that only Keras
+    can read, such as a distributed data set, it is the only one to be checked.
     """
     if isinstance(x, tf.data.Dataset):
-        return _dataset(x, conform, takes_any_size)
+        return _dataset(x, conform, model)
     if isinstance(x, keras.utils.PyDataset):
         return _CheckedBatches(x, conform)
     if isinstance(x, types.GeneratorType):
@@ -38,7 +38,7 @@ def admit(x: Any, conform: Conform, takes_any_size: Callable[[], bool]) -> Any:
         raise checks.invalid("x", "an array, a Dataset or a generator of batches", x)
     first = _first(x)
     batch = streams.examples(tuple(first) if isinstance(first, list) else first)
-    conform(np.asarray(tf.distribute.get_strategy().experimental_local_results(batch)[0]))
+    conform(np.asarray(model.distribute_strategy.experimental_local_results(batch)[0]))
     return x
 
 
@@ -52,16 +52,14 @@ def _replace_examples(batch: Any, conform: Conform) -> tuple[Any, ...]:
     return conform(streams.examples(batch)), *(batch[1:] if isinstance(batch, tuple) else ())
 
 
-def _dataset(
-    x: tf.data.Dataset, conform: Conform, takes_any_size: Callable[[], bool]
-) -> tf.data.Dataset:
+def _dataset(x: tf.data.Dataset, conform: Conform, model: Any) -> tf.data.Dataset:
     shape = streams.examples(x.element_spec).shape
     if shape.rank is not None and shape[1:].is_fully_defined():
         conform(np.zeros([0, *shape[1:]] if shape.rank else [], np.float32))
     else:
         first = streams.examples(_first(x)).numpy()
         conform(first)
-        shape = [None] * first.ndim if takes_any_size() else [None, *first.shape[1:]]
+        shape = [None] * first.ndim if model.takes_any_size else [None, *first.shape[1:]]
 
     def checked(*element: Any) -> tuple[Any, ...]:
         batch = element if len(element) > 1 else element[0]

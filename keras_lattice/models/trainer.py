@@ -153,7 +153,8 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
         return super().make_predict_function(force)
 
     def _avoid_xla_under_a_strategy(self) -> None:
-        # Keras does this itself for several replicas. On a single GPU it does not, and fails.
+        # XLA cannot compile the update of a mirrored counter. Keras turns it off for several
+        # replicas, but not for a single GPU.
         if replicas.is_distributed(self.distribute_strategy):
             self.jit_compile = False
 
@@ -203,7 +204,7 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
             return self._conform(batch)
 
         with self._one_pass:
-            x = feeding.admit(x, conform, lambda: self.takes_any_size)
+            x = feeding.admit(x, conform, self)
             if isinstance(x, np.ndarray) and not len(x):
                 return np.zeros((0, *shapes[0]), np.float32)
             self._examples_predicted.assign(0)
@@ -224,9 +225,7 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
         _, *named = signature.bind(self, *args, **kwargs).arguments.items()
         options = dict(named)
         options |= options.pop("kwargs", {})
-        x = options["x"] = feeding.admit(
-            options.get("x"), self._conform, lambda: self.takes_any_size
-        )
+        x = options["x"] = feeding.admit(options.get("x"), self._conform, self)
         if isinstance(x, np.ndarray):
             checks.integer("len(x)", len(x))
             # Keras drops the weights of examples that have no labels.

@@ -13,7 +13,7 @@ from markdown_it import MarkdownIt
 import keras_lattice as kl
 from keras_lattice import cli, data
 from keras_lattice.experiments import report, results, sweep, training
-from keras_lattice.experiments.protocol import PAPER_RATES, Cell, Protocol, Run
+from keras_lattice.experiments.protocol import METHODS, PAPER_RATES, Cell, Protocol, Run
 from tests.helpers import environment, run_python, stripes
 
 CELL = Cell("stripes", "linear", 8, "gaussian")
@@ -71,6 +71,15 @@ def test_the_paper_protocol_waits_for_its_scan_and_skips_diverged_rates():
     ]
     assert [run.seed for run in protocol.pending(CELL, scan[1:])] == [0]
     assert [run.schedule.learning_rate for run in protocol.pending(CELL, scan)] == [3e-3] * 16
+
+
+def test_the_converged_protocol_gives_every_row_one_budget_and_three_seeds():
+    protocol = Protocol("converged")
+    runs = [run for name in METHODS for run in protocol.pending(CELL._replace(method=name), [])]
+    assert [run.seed for run in runs] == [0, 1, 2] * 7
+    assert {run.schedule.epochs for run in runs} == {80}
+    assert [run.seed for run in protocol.pending(CELL, [record(CELL, 1, 99.0)])] == [0, 2]
+    assert protocol.subset == 500
 
 
 def test_patience_halves_stops_and_restores(source, monkeypatch):

@@ -14,7 +14,7 @@ from tests.helpers import reloaded
 E8 = (8, 8, 4, 4, 4, 4, 2, 2)
 VOCABULARIES = pytest.mark.parametrize(
     "levels",
-    [(2,), (7,), (2, 2), (3, 9), (8, 6, 5), (8, 5, 5, 5), (5,) * 6, (2,) * 11, (3,) * 8, E8],
+    [(2,), (7,), (2, 2), (3, 13), (8, 6, 5), (8, 5, 5, 5), (5,) * 6, (2,) * 11, (3,) * 8, E8],
     ids=str,
 )
 
@@ -69,6 +69,14 @@ def test_the_error_is_below_the_grids(levels, most, rng):
     assert np.sum((ours - in_steps(x, levels)) ** 2) < most * np.sum(
         (grid - in_steps(x, levels)) ** 2
     )
+
+
+def test_no_levels_do_worse_than_the_grid_on_inputs_that_fill_the_box(rng):
+    for _ in range(40):
+        levels = rng.integers(2, rng.choice([4, 6, 14]), rng.integers(1, 11))
+        x = rng.uniform(-(3**0.5), 3**0.5, (10_000, len(levels)))
+        errors = in_steps(kl.LatticeTokenizer(levels=levels)(x)[0] - x, levels)
+        assert np.mean(np.square(errors)) < 1.02 / 12, levels
 
 
 @pytest.mark.parametrize("levels", [(2,), (2,) * 8, (3, 3), (8, 5, 5, 5), E8], ids=str)

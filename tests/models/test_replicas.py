@@ -80,6 +80,14 @@ def test_an_unbuilt_model_trains_from_a_generator(strategy):
     assert np.isfinite(model.fit(batches, verbose=0).history["loss"]).all()
 
 
+def test_a_distributed_data_set_feeds_fit(strategy):
+    with strategy.scope():
+        model = compiled("laplace")
+    batches = tf.data.Dataset.from_tensor_slices(X).batch(8)
+    model.fit(strategy.experimental_distribute_dataset(batches), steps_per_epoch=4, verbose=0)
+    assert model.steps_trained.numpy() == 4
+
+
 def free_port():
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))
