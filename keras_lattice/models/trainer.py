@@ -55,7 +55,7 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
             )
             for _ in range(2)
         )
-        self._one_pass = threading.RLock()
+        self._evaluating, self._predicting = threading.RLock(), threading.RLock()
         self._validation_id: int | None = None
 
     def build(self, input_shape: Any) -> None:
@@ -176,7 +176,7 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
 
     def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Returns the loss, rate and reconstruction cost of `encode(x, seed=0)`."""
-        with self._one_pass:
+        with self._evaluating:
             if id(x) == self._validation_id:
                 return super().evaluate(x, *args, **kwargs)
             self._refuse_compiled_losses()
@@ -190,7 +190,7 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
         return super().train_on_batch(**self._admit_arguments("train_on_batch", args, kwargs))
 
     def test_on_batch(self, *args: Any, **kwargs: Any) -> Any:
-        with self._one_pass:
+        with self._evaluating:
             return super().test_on_batch(**self._admit_arguments("test_on_batch", args, kwargs))
 
     def predict_on_batch(self, x: Any) -> np.ndarray:
@@ -203,7 +203,7 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
             shapes.append(tuple(batch.shape[1:]))
             return self._conform(batch)
 
-        with self._one_pass:
+        with self._predicting:
             x = feeding.admit(x, conform, self)
             if isinstance(x, np.ndarray) and not len(x):
                 return np.zeros((0, *shapes[0]), np.float32)
@@ -258,9 +258,8 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
         start, count = replicas.locate(tf.shape(x)[0])
         step = self.steps_trained + 1
         self.steps_trained.assign(step)
-        return NoiseKey.for_batch(
-            Trainer.seed.read(self), tf.shape(x)[0], start, step
-        ).fork(), count
+        key = NoiseKey.for_batch(Trainer.seed.read(self), tf.shape(x)[0], start, step)
+        return key.fork(), count
 
     def _report(self, costs: Costs, weights: tf.Tensor) -> dict[str, tf.Tensor]:
         beta = tf.cast(Trainer.beta.read(self), costs.rate.dtype)
