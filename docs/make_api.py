@@ -76,7 +76,7 @@ def members(cls: type, public: list[Any]) -> list[str]:
 def render() -> str:
     modules = (kl, kl.distributions, kl.layers, kl.models, kl.lattices, kl.compression)
     names: dict[Any, str] = {}
-    for module in (*modules, kl.likelihoods):
+    for module in (*modules, kl.entropy, kl.photo, kl.likelihoods):
         for name in module.__all__:
             if callable(value := getattr(module, name)):
                 names.setdefault(

@@ -4,13 +4,14 @@ from keras_lattice import backend, moved
 
 backend.require_tensorflow()
 
-from keras_lattice import compression, distributions, entropy, lattices, layers, models
+from keras_lattice import compression, distributions, entropy, lattices, layers, models, photo
 from keras_lattice.compression import FormatError, LatticeCoder
 from keras_lattice.entropy import LatticeEntropyModel
 from keras_lattice.lattices import Code, Lattice, ProductLattice, get_lattice
 from keras_lattice.lattices.levels import suggest_levels
 from keras_lattice.layers import DitheredLattice, LatticePrior, LatticeQuantizer, LatticeTokenizer
 from keras_lattice.models import VQVAE, ConcreteVAE, GaussianVAE, LatticeVAE, likelihoods
+from keras_lattice.photo import PhotoCodec
 
 moved.install()
 
@@ -30,6 +31,7 @@ __all__ = [
     "LatticeQuantizer",
     "LatticeTokenizer",
     "LatticeVAE",
+    "PhotoCodec",
     "ProductLattice",
     "compression",
     "distributions",
@@ -39,5 +41,6 @@ __all__ = [
     "layers",
     "likelihoods",
     "models",
+    "photo",
     "suggest_levels",
 ]

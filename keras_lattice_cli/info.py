@@ -11,5 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from keras_lattice import archives
+    from keras_lattice.photo import transfers
 
-    print(json.dumps(archives.describe(args.file), indent=2))
+    describe = transfers.describe if transfers.is_compressed(args.file) else archives.describe
+    print(json.dumps(describe(args.file), indent=2))

@@ -10,11 +10,13 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
+from PIL import Image
 
 import keras_lattice as kl
 from keras_lattice import cli
 from keras_lattice_cli import create_parser
 from tests.helpers import ROOT, environment, stripes
+from tests.photo.samples import photo
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
@@ -50,6 +52,17 @@ def test_the_commands_walkthrough_runs():
     for arguments in commands(blocks(DOCS / "command.md", "bash")[0], "keras-lattice"):
         assert cli.main(arguments) == 0
     np.testing.assert_array_equal(np.load("restored.npy"), stripes(20, seed=2))
+
+
+def test_the_photo_commands_run():
+    Path("album").mkdir()
+    for name in ("holiday.jpg", "photo.jpg", "album/a.png"):
+        Image.fromarray(photo()).save(name)
+    text = blocks(DOCS / "photo.md", "bash")[0] + blocks(ROOT / "README.md", "bash")[1]
+    for arguments in commands(text, "keras-lattice"):
+        assert cli.main(arguments) == 0
+    written = ("holiday.png", "photo.png", "small/a.klp", "comparison/table.md")
+    assert all(Path(name).is_file() for name in written)
 
 
 def test_long_commands_parse_and_name_real_scripts():

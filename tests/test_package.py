@@ -14,8 +14,8 @@ from tests.helpers import GOLDEN, ROOT, run_python
 
 # Imports point toward the end of this list.
 ORDER = [
-    *("cli", "experiments", "archives", "data", "models", "entropy", "compression", "layers"),
-    *("networks", "metrics", "streams", "distributions", "lattices"),
+    *("cli", "experiments", "photo", "archives", "data", "models", "entropy", "compression"),
+    *("layers", "networks", "metrics", "streams", "distributions", "lattices"),
     *("files", "checks", "exporting", "internals", "backend", "moved"),
 ]
 SOURCES = [

@@ -14,8 +14,8 @@ from keras_lattice.data import depth
 # Pillow knows these by name, but cannot decode them by itself.
 _STUBS = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF"}
 _EXTENSIONS = Image.registered_extensions()
-_FORMATS = [name for name in Image.ID if name not in _STUBS]
-IMAGE_SUFFIXES = {".mpo"} | {suffix for suffix, name in _EXTENSIONS.items() if name in _FORMATS}
+FORMATS = [name for name in Image.ID if name not in _STUBS]
+IMAGE_SUFFIXES = {".mpo"} | {suffix for suffix, name in _EXTENSIONS.items() if name in FORMATS}
 _OTHER_PICTURES = {
     *(".avif", ".heic", ".heif", ".jxl", ".exr", ".hdr", ".svg", ".eps", ".dcm"),
     *(".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".raf", ".rw2"),
@@ -29,7 +29,7 @@ def is_image(path: Path) -> bool:
 
 def has_images(folder: Path) -> bool:
     """Tells whether there is an image in or below `folder`."""
-    return folder.is_dir() and any(map(is_image, _walk(folder)))
+    return folder.is_dir() and any(map(is_image, walk(folder)))
 
 
 def list_images(folder: Path) -> list[Path]:
@@ -39,7 +39,7 @@ def list_images(folder: Path) -> list[Path]:
     """
     if is_image(folder):
         return [folder]
-    entries = sorted(_walk(folder))
+    entries = sorted(walk(folder))
     left_out = [p for p in entries if p.suffix.lower() in _OTHER_PICTURES or not p.exists()]
     if left_out:
         warnings.warn(
@@ -53,7 +53,8 @@ def list_images(folder: Path) -> list[Path]:
     return paths
 
 
-def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+def walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """Yields the files in and below `folder`, but for hidden ones. Links are followed."""
     above = (*above, folder.resolve())
     for entry in folder.iterdir():
         if entry.name.startswith(".") or entry.name == "__MACOSX":
@@ -62,7 +63,12 @@ def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
             yield entry
         # A link to a folder that encloses this one would never end.
         elif not any(seen.is_relative_to(entry.resolve()) for seen in above):
-            yield from _walk(entry, above)
+            yield from walk(entry, above)
+
+
+def count_frames(image: Image.Image) -> int:
+    """Counts frames or pages. A camera's further ones are previews, and Photoshop's are layers."""
+    return 1 if image.format in ("MPO", "PSD") else getattr(image, "n_frames", 1)
 
 
 def read_images(paths: list[Path]) -> np.ndarray:
@@ -82,10 +88,9 @@ def read_images(paths: list[Path]) -> np.ndarray:
 def read_image(path: Path) -> np.ndarray:
     """Reads an image as it is displayed: `(h, w)` if it has no colour, else `(h, w, 3)`."""
     try:
-        with Image.open(path, formats=_FORMATS) as stored:
+        with Image.open(path, formats=FORMATS) as stored:
             is_deep = depth.loses_bits(path, stored)
-            # A camera's further frames are previews, and Photoshop's are layers.
-            frames = 1 if stored.format in ("MPO", "PSD") else getattr(stored, "n_frames", 1)
+            frames = count_frames(stored)
             image = ImageOps.exif_transpose(stored)
     except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
         raise ValueError(f"Cannot read the image {path}: {error}") from error

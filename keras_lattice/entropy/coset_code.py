@@ -12,7 +12,8 @@ class CosetCode:
     """A binary code on the parities of a *run* of symbols. This base class allows them all.
 
     Attributes:
-        name: Names the code among the default tables, and in checksums.
+        name: Names the code among the default tables.
+        label: Names it in checksums.
         kinds: The kind of quantiser in each parity of the state.
         run_length: The most values in a run.
         whole_runs: Whether a shorter run is impossible, so that leftover values are scalar.
@@ -23,7 +24,7 @@ class CosetCode:
     whole_runs = False
 
     def __init__(self, name: str) -> None:
-        self.name = name
+        self.name = self.label = name
 
     def best_path(self, costs: tf.Tensor, present: tf.Tensor) -> tf.Tensor:
         """Returns the cheapest allowed cosets, `(length, runs)`, as `2 * state parity + parity`.

@@ -1,5 +1,6 @@
 """The layer that takes the place of rounding."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -10,6 +11,7 @@ from keras_lattice import checks, exporting, streams
 from keras_lattice.compression.container import FormatError
 from keras_lattice.entropy import densities, fitting, header
 from keras_lattice.entropy.arguments import Conditions, as_rows, common_shape
+from keras_lattice.entropy.passes import PassReader, PassWriter
 from keras_lattice.entropy.quantizer import NAMES, Plan, Quantizer, get_code
 from keras_lattice.entropy.stream import Stream
 from keras_lattice.entropy.tables import Tables, default_tables
@@ -40,6 +42,8 @@ class LatticeEntropyModel(FullPrecisionLayer):
             `scale` is the mean absolute deviation. It picks the tables and the training rate.
         learn_prior: Whether to learn `loc` and `scale`. By default the first call decides.
         seed: Seeds the training noise.
+        run_length: Of the trellis: the most values that it searches together, from 64 to 1,024.
+            Shorter runs cost a few bits each, and make small tensors quicker to decode.
 
     Call arguments:
         y: `(batch, ...)`. Each example is quantised by itself, and gains most with hundreds of
@@ -74,6 +78,7 @@ class LatticeEntropyModel(FullPrecisionLayer):
         distribution: str = "normal",
         learn_prior: bool | None = None,
         seed: int | None = None,
+        run_length: int = 1024,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -85,7 +90,8 @@ class LatticeEntropyModel(FullPrecisionLayer):
         self.learn_prior = learn_prior
         self.seed = resolve_seed(seed)
         self.seed_generator = keras.random.SeedGenerator(self.seed % 2**31)
-        self._code = get_code("trellis", states) if quantizer == "trellis" else get_code(quantizer)
+        self.run_length = checks.integer("run_length", run_length, 64, 1024)
+        self._code = get_code(quantizer, *((states, run_length) if quantizer == "trellis" else ()))
         # int64, because TensorFlow keeps no int32 variable on a GPU.
         self._tables = [
             self.add_filled(name, values, dtype="int64", trainable=False)
@@ -150,13 +156,12 @@ class LatticeEntropyModel(FullPrecisionLayer):
         shape = tuple(y.shape)
         if len(shape) > header.MAX_RANK or np.prod(shape) > header.MAX_VALUES:
             raise checks.invalid("y.shape", "of at most 8 axes and 2^28 values", shape)
-        quantizer, plan = self._plan(given)
-        stream = Stream(quantizer, plan, _context(given))
+        stream = self._stream(given)
         is_implied = common_shape(*self._prior(loc, scale)) == shape
         lead = header.Header(
             stream.tables_check % 256, stream.plan_check % 256, None if is_implied else shape
         )
-        return lead.pack() + stream.write(quantizer.quantize(as_rows(given.residuals(y)[0]), plan))
+        return lead.pack() + stream.write(stream.quantize(given.residuals(y)[0]))
 
     def decompress(
         self, data: bytes, loc: Any = None, scale: Any = None, mask: Any = None, step: Any = None
@@ -173,8 +178,7 @@ class LatticeEntropyModel(FullPrecisionLayer):
         loc, scale = map(streams.gather, (loc, scale))
         shape = common_shape(*self._prior(loc, scale)) if lead.shape is None else lead.shape
         _, given = self._prepare(tf.zeros(shape), loc, scale, mask, step)
-        quantizer, plan = self._plan(given)
-        stream = Stream(quantizer, plan, _context(given))
+        stream = self._stream(given)
         if lead.tables_check != stream.tables_check % 256:
             raise FormatError("The bytes are damaged, or are of another quantiser or other tables.")
         if lead.plan_check != stream.plan_check % 256:
@@ -182,7 +186,15 @@ class LatticeEntropyModel(FullPrecisionLayer):
                 f"The bytes are damaged, or were written with another shape than {shape}, another "
                 "`mask` or `step`, or a `scale` that falls in other bins."
             )
-        return given.values(quantizer.reconstruct(stream.read(payload), plan))
+        return given.values(stream.reconstruct(stream.read(payload)))
+
+    def writer(self) -> PassWriter:
+        """Starts bytes for several passes, whose overhead is that of one call to `compress`."""
+        return PassWriter(self._plan_pass)
+
+    def reader(self, data: bytes) -> PassReader:
+        """Starts to decode what a `writer` finished."""
+        return PassReader(self._plan_pass, data)
 
     def adapt(
         self, y: Any, loc: Any = None, scale: Any = None, mask: Any = None, step: Any = None
@@ -194,14 +206,17 @@ class LatticeEntropyModel(FullPrecisionLayer):
         y, loc, scale = map(streams.gather, (y, loc, scale))
         y, given = self._prepare(y, loc, scale, mask, step)
         quantizer, plan = self._plan(given)
-        fitted = fitting.fit(quantizer, as_rows(given.residuals(y)[0]), plan, rounds=6)
-        for weight, values in zip(self._tables, fitted, strict=True):
-            weight.assign(values)
+        self.tables = fitting.fit(quantizer, as_rows(given.residuals(y)[0]), plan, rounds=6)
 
     @property
     def tables(self) -> Tables:
         """The integer tables, as int32 tensors. They are among the layer's weights."""
         return Tables(*(tf.cast(weight, tf.int32) for weight in self._tables))
+
+    @tables.setter
+    def tables(self, tables: Sequence[Any]) -> None:
+        for weight, values in zip(self._tables, tables, strict=True):
+            weight.assign(np.asarray(values, np.int64))
 
     def _decide_prior(self, loc: Any, scale: Any) -> None:
         if self.learn_prior is None and not self.built:
@@ -234,6 +249,22 @@ class LatticeEntropyModel(FullPrecisionLayer):
             as_rows(tf.cast(scales, tf.float32)), as_rows(given.active)
         )
 
+    def _stream(self, given: Conditions) -> Stream:
+        return Stream(*self._plan(given), _context(given))
+
+    def _plan_pass(
+        self, y: Any, loc: Any, scale: Any, mask: Any, step: Any
+    ) -> tuple[tf.Tensor, Conditions, Stream]:
+        y, loc, scale = map(streams.gather, (y, loc, scale))
+        if y is not None:
+            y, given = self._prepare(y, loc, scale, mask, step)
+        shape = common_shape(*self._prior(loc, scale))
+        if y is None:
+            y, given = self._prepare(tf.zeros(shape), loc, scale, mask, step)
+        if tuple(y.shape) != shape:
+            raise checks.invalid("y.shape", f"{shape}, as `loc` and `scale` give", tuple(y.shape))
+        return y, given, self._stream(given)
+
     def compute_mask(self, inputs: Any, previous_mask: Any) -> list[Any]:
         is_positions = (
             previous_mask is not None and len(previous_mask.shape) == len(inputs.shape) - 1
@@ -244,7 +275,7 @@ class LatticeEntropyModel(FullPrecisionLayer):
         return tuple(y_shape), tuple(y_shape[:1])
 
     def get_config(self) -> dict[str, Any]:
-        names = ("quantizer", "states", "distribution", "learn_prior", "seed")
+        names = ("quantizer", "states", "distribution", "learn_prior", "seed", "run_length")
         return {**super().get_config(), **{name: getattr(self, name) for name in names}}
 
 

@@ -30,7 +30,7 @@ class Header(NamedTuple):
         lead = [_MARK + 2 * VERSION + (self.shape is not None), self.tables_check, self.plan_check]
         if self.shape is None:
             return bytes(lead)
-        sizes = bytes([len(self.shape)]) + b"".join(map(_varint, self.shape))
+        sizes = bytes([len(self.shape)]) + b"".join(map(varint, self.shape))
         return bytes(lead) + sizes + _short_check(sizes)
 
     @classmethod
@@ -54,11 +54,7 @@ class Header(NamedTuple):
 def _read_shape(data: bytes, start: int) -> tuple[tuple[int, ...], int]:
     sizes, end = [], start + 1
     for _ in range(min(data[start], MAX_RANK)):
-        size = 0
-        for shift in range(0, 35, 7):
-            size, end = size | (data[end] & 127) << shift, end + 1
-            if data[end - 1] < 128:
-                break
+        size, end = read_varint(data, end)
         sizes.append(size)
     if data[end : end + 2] != _short_check(data[start:end]):
         raise FormatError("The bytes are damaged or cut short: their shape fails its checksum.")
@@ -67,8 +63,19 @@ def _read_shape(data: bytes, start: int) -> tuple[tuple[int, ...], int]:
     return tuple(sizes), end + 2
 
 
-def _varint(size: int) -> bytes:
-    return bytes([size]) if size < 128 else bytes([size & 127 | 128]) + _varint(size >> 7)
+def varint(size: int) -> bytes:
+    """Returns a number in LEB128: seven bits a byte, the lowest first."""
+    return bytes([size]) if size < 128 else bytes([size & 127 | 128]) + varint(size >> 7)
+
+
+def read_varint(data: bytes, start: int) -> tuple[int, int]:
+    """Returns a number of at most five bytes, and where it ends. Raises `IndexError` if cut."""
+    size, end = 0, start
+    for shift in range(0, 35, 7):
+        size, end = size | (data[end] & 127) << shift, end + 1
+        if data[end - 1] < 128:
+            break
+    return size, end
 
 
 def _short_check(content: bytes) -> bytes:

@@ -19,9 +19,11 @@ MAX_RESIDUAL = 2**21
 
 
 @functools.cache
-def get_code(name: str, states: int = 0) -> CosetCode:
+def get_code(name: str, states: int = 0, run_length: int = CosetCode.run_length) -> CosetCode:
     """Returns the coset code of one of `NAMES`."""
-    return Trellis(states) if name == "trellis" else Hamming() if name == "E8" else CosetCode(name)
+    if name == "trellis":
+        return Trellis(states, run_length)
+    return Hamming() if name == "E8" else CosetCode(name)
 
 
 class Plan(NamedTuple):

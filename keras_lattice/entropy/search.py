@@ -30,7 +30,7 @@ RATE_WEIGHT = 1 / 6
 # However unlikely a value is, it is then never moved by much more than a step to save bits.
 _LARGEST_PENALTY = 6.0
 _PENALTY_BITS = 18
-_VALUES_PER_TILE = 2**17
+_RUNS_PER_TILE = 128
 
 
 class Candidates(NamedTuple):
@@ -117,8 +117,10 @@ def search(
         return runs.restore(tf.transpose(_search(code, candidates, *map(tf.transpose, arguments))))
     # Compiled code is several times faster. Tiles of a few fixed shapes keep compiling rare.
     count, length = runs.sources.shape
-    width = next(w for w in (code.run_length >> s for s in (6, 4, 2, 0)) if w >= length)
-    height, parts = _VALUES_PER_TILE // width, []
+    tile_size = _RUNS_PER_TILE * (CosetCode.run_length if code.whole_runs else code.run_length)
+    shifts = (6, 4, 2, 0) if count > _RUNS_PER_TILE else (0,)
+    width = next(w for w in (code.run_length >> s for s in shifts) if w >= length)
+    height, parts = tile_size // width, []
     for start in range(0, count - 1, height):
         stop = min(start + height, count - 1)
         padding = [[0, start + height - stop], [0, width - length]]

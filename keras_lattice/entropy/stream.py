@@ -1,18 +1,20 @@
 """Symbols to bytes and back, through constriction's ANS coder. docs/format.md specifies it."""
 
 import functools
-import zlib
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import constriction
 import numpy as np
+import tensorflow as tf
 
-from keras_lattice.compression.container import FormatError
 from keras_lattice.entropy import tables as layout
+from keras_lattice.entropy.arguments import as_rows
 from keras_lattice.entropy.coset_code import kinds_of
 from keras_lattice.entropy.frequencies import apportion, as_table
 from keras_lattice.entropy.quantizer import Plan, Quantizer, Symbols
+from keras_lattice.entropy.stacks import check_seal, checksum, from_bytes, sealed_stack, to_bytes
 from keras_lattice.entropy.tables import ENTRIES, ESCAPE, ESCAPE_LENGTHS, KINDS
 
 _UNIFORM = constriction.stream.model.Uniform()
@@ -27,14 +29,16 @@ class Stream:
     Attributes:
         tables_check: The CRC-32 of the quantiser.
         plan_check: The CRC-32 of the plan, and of `context`.
+        size: How many values the plan has, masked ones too.
     """
 
     def __init__(self, quantizer: Quantizer, plan: Plan, context: bytes) -> None:
         self._code, self._tables = quantizer.code, quantizer.tables.numpy()
-        self._shape = tuple(plan.bins.shape)
+        self._quantizer, self._plan = quantizer, plan
+        self._shape, self.size = tuple(plan.bins.shape), math.prod(plan.bins.shape)
         bins, shifts, active, coded = (np.asarray(part).ravel() for part in plan)
-        self.tables_check = _checksum(self._code.name.encode(), *self._tables)
-        self.plan_check = _checksum(context, *(p.astype(np.uint8) for p in (bins, shifts, active)))
+        self.tables_check = checksum(self._code.label.encode(), *self._tables)
+        self.plan_check = checksum(context, *(p.astype(np.uint8) for p in (bins, shifts, active)))
         self._active = _where(active)
         self._bins, self._shifts = bins[self._active], shifts[self._active]
         self._coded = _where(coded[self._active])
@@ -44,10 +48,35 @@ class Stream:
             self._bins[self._coded], 0
         )
 
+    def quantize(self, residuals: tf.Tensor) -> Symbols:
+        """Returns the symbols of residuals in steps, of any shape that the plan was made for."""
+        return self._quantizer.quantize(as_rows(residuals), self._plan)
+
+    def reconstruct(self, symbols: Symbols) -> tf.Tensor:
+        """Returns what the symbols stand for."""
+        return self._quantizer.reconstruct(symbols, self._plan)
+
     def write(self, symbols: Symbols) -> bytes:
-        """Returns the coded symbols. A stack gives back the last first, so all is in reverse."""
+        """Returns the coded symbols."""
+        stack = sealed_stack(self.seal(symbols))
+        self.push(stack, symbols)
+        return to_bytes(stack)
+
+    def read(self, payload: bytes) -> Symbols:
+        """Returns the symbols, or raises if they are not those that were written."""
+        stack = from_bytes(payload)
+        symbols = self.pop(stack)
+        check_seal(stack, self.seal(symbols))
+        return symbols
+
+    def seal(self, symbols: Symbols) -> int:
+        """The state that coding starts in, and so decoding must end in. It is never 0."""
+        checks = np.array([self.tables_check, self.plan_check], np.uint32)
+        return checksum(b"", checks, np.asarray(symbols.values).ravel()[self._active]) or 1
+
+    def push(self, stack: Any, symbols: Symbols) -> None:
+        """Codes the symbols. A stack gives back the last first, so all is in reverse."""
         values, kinds = (np.asarray(part).ravel()[self._active] for part in symbols)
-        stack = constriction.stream.stack.AnsCoder(np.array([self._seal(values)], np.uint32))
         folded, wide = values.copy(), np.flatnonzero(self._shifts)
         folded[wide] = layout.fold(values[wide], self._shifts[wide])
         lowest = _unfold(folded[wide], self._shifts[wide])
@@ -64,14 +93,9 @@ class Stream:
         for places, model in reversed(list(self._groups(cosets))):
             stack.encode_reverse(folded.take(places) + (ENTRIES - 1), model)
         self._code.write(stack, cosets, self._odds, self._counts)
-        return bytes(stack.get_compressed().astype("<u4").tobytes().rstrip(b"\0"))
 
-    def read(self, payload: bytes) -> Symbols:
-        """Returns the symbols, or raises if they are not those that were written."""
-        if not any(payload[-1:]):
-            raise _damaged()
-        words = np.frombuffer(payload + bytes(-len(payload) % 4), "<u4").astype(np.uint32)
-        stack = constriction.stream.stack.AnsCoder(words)
+    def pop(self, stack: Any) -> Symbols:
+        """Decodes what `push` coded."""
         cosets = self._code.read(stack, self._odds, self._counts)
         values, kinds = np.zeros((2, len(self._bins)), np.int32)
         kinds[self._coded] = kinds_of(cosets)
@@ -86,8 +110,6 @@ class Stream:
         wide = np.flatnonzero(self._shifts)
         shifts = self._shifts[wide]
         values[wide] = _unfold(values[wide], shifts) + 2 * _pop_bits(stack, shifts)
-        if stack.get_compressed().tolist() != [self._seal(values)]:
-            raise _damaged()
         return Symbols(self._spread(values), self._spread(kinds))
 
     def _groups(self, cosets: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
@@ -103,15 +125,10 @@ class Stream:
                 yield order[start : start + count], _model(frequencies, parity)
                 start += count
 
-    def _seal(self, values: np.ndarray) -> int:
-        """The state that coding starts in, and so decoding must end in. It is never 0."""
-        checks = np.array([self.tables_check, self.plan_check], np.uint32)
-        return _checksum(b"", checks, values) or 1
-
-    def _spread(self, values: np.ndarray) -> np.ndarray:
+    def _spread(self, values: np.ndarray) -> tf.Tensor:
         result = np.zeros(self._shape, np.int32)
         result.reshape(-1)[self._active] = values
-        return result
+        return tf.constant(result)
 
 
 @functools.lru_cache(4096)
@@ -142,15 +159,3 @@ def _pop_bits(stack: Any, lengths: np.ndarray) -> np.ndarray:
     values = np.zeros_like(lengths)
     values[lengths > 0] = stack.decode(_UNIFORM, 1 << lengths[lengths > 0])
     return values
-
-
-def _checksum(label: bytes, *arrays: np.ndarray) -> int:
-    parts = (np.ascontiguousarray(array, array.dtype.newbyteorder("<")) for array in arrays)
-    return functools.reduce(lambda crc, part: zlib.crc32(part.data, crc), parts, zlib.crc32(label))
-
-
-def _damaged() -> FormatError:
-    return FormatError(
-        "The bytes do not decode to what was written. They are damaged or cut short, or else "
-        "`scale`, `mask`, `step` or the tables are not those that `compress` had."
-    )

@@ -21,6 +21,7 @@ PARITY_CHECKS = {
 }
 # Above any real path's cost, and far enough below 2^31 for the few steps that it survives.
 _UNREACHED = 2**30 + 2**28
+_NONE, _ALL = as_table(np.array([0, TOTAL])).tolist()
 
 
 class Trellis(CosetCode):
@@ -32,8 +33,10 @@ class Trellis(CosetCode):
 
     kinds = (EVEN_STATE, ODD_STATE)
 
-    def __init__(self, states: int) -> None:
+    def __init__(self, states: int, run_length: int = CosetCode.run_length) -> None:
         super().__init__(f"trellis{states}")
+        if run_length != self.run_length:
+            self.run_length, self.label = run_length, f"{self.name}/{run_length}"
         feedback, forward = PARITY_CHECKS[states]
         state, bit = np.arange(states, dtype=np.int32)[:, None], np.arange(2, dtype=np.int32)
         self.successors = (state ^ (state & 1) * feedback ^ bit * forward) >> 1
@@ -108,6 +111,6 @@ class Trellis(CosetCode):
 
 
 def _bit_table(odd: np.ndarray) -> np.ndarray:
-    frequencies = np.empty((len(odd), 2))
-    frequencies[:, 0], frequencies[:, 1] = TOTAL - odd, odd
-    return as_table(frequencies)
+    table = np.empty((len(odd), 2))
+    table[:, 0], table[:, 1] = _ALL - odd, _NONE + odd
+    return table

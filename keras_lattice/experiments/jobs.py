@@ -70,7 +70,7 @@ def train(
     return record
 
 
-def load_model(path: Path) -> Autoencoder:
+def load_model(path: Path, kind: type = Autoencoder) -> Any:
     """Loads one of this library's models from a `.keras` file, in Keras's safe mode."""
     if path.suffix != ".keras" or not zipfile.is_zipfile(path):
         raise checks.invalid("model", "an existing, whole .keras file", str(path))
@@ -78,6 +78,6 @@ def load_model(path: Path) -> Autoencoder:
         model = keras.saving.load_model(path, compile=False)
     except (KeyError, TypeError, zipfile.BadZipFile) as error:
         raise ValueError(f"Cannot load the model {path}: {error}") from error
-    if not isinstance(model, Autoencoder):
-        raise checks.invalid("model", "a keras_lattice model", type(model).__name__)
+    if not isinstance(model, kind):
+        raise checks.invalid("model", f"a keras_lattice {kind.__name__}", type(model).__name__)
     return model

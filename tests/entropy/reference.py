@@ -68,7 +68,7 @@ def decode(layer, data, scales):
     assert data[0] == 0xE2
     stack, size = Stack(data[3:]), scales.shape[1]
     bins, shifts = zip(*map(classify, scales.ravel().tolist()), strict=True)
-    length, runs = 8 if layer.quantizer == "E8" else 1024, []
+    length, runs = 8 if layer.quantizer == "E8" else layer.run_length, []
     for start in range(0, len(bins), size):
         places = [i for i in range(start, start + size) if coded[bins[i]]]
         runs += [places[i : i + length] for i in range(0, len(places), length)]
@@ -108,6 +108,7 @@ def decode(layer, data, scales):
             k[i] = 2 * ((k[i] >> 1 << s) - 2 ** (s - 1) + stack.uniform(2**s)) + k[i] % 2
 
     name = f"trellis{layer.states}" if layer.quantizer == "trellis" else layer.quantizer
+    name += f"/{length}" if layer.quantizer == "trellis" and length != 1024 else ""
     tables_check = zlib.crc32(
         name.encode() + b"".join(t.astype("<i4").tobytes() for t in layer.tables.numpy())
     )

@@ -51,15 +51,17 @@ def names():
     return found
 
 
-def flags(parser):
+def flags(parser, prefix=""):
     """Maps each subcommand's arguments to their choices."""
-    (commands,) = (a for a in parser._actions if isinstance(a, argparse._SubParsersAction))
-    return {
-        f"{name} {flag}": list(action.choices or [])
-        for name, command in commands.choices.items()
-        for action in command._actions
-        for flag in action.option_strings or [action.dest]
-    }
+    found = {}
+    for action in parser._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            for name, command in action.choices.items():
+                found |= flags(command, f"{prefix}{name} ")
+        elif prefix:
+            names = action.option_strings or [action.dest]
+            found |= {prefix + name: list(action.choices or []) for name in names}
+    return found
 
 
 def registered():

@@ -1,0 +1,103 @@
+"""Arithmetic that gives the same bits on every machine, at the speed of float32.
+
+Values are whole multiples of `1 / GRID` and small enough that float32 holds every sum of products
+exactly. Then the order of additions, and whether a multiplication is fused with one, cannot matter.
+"""
+
+import math
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_lattice import checks
+from keras_lattice.networks.base import Shape
+
+GRID = 64
+LIMIT = 32
+"""No activation is larger. That makes 11 bits, which even a GPU's TF32 keeps."""
+_EXACT = 2**24
+_MANTISSA, _ONE = 2**23, 127 * 2**23
+
+
+def on_grid(x: tf.Tensor) -> tf.Tensor:
+    """Rounds to a multiple of `1 / GRID`, ties to even."""
+    return tf.math.rint(x * GRID) * (1 / GRID)
+
+
+def log2(x: tf.Tensor) -> tf.Tensor:
+    """Joins the powers of two by straight lines, as a float's own bits do. It has no gradient."""
+    return on_grid(tf.cast(tf.bitcast(x, tf.int32) - _ONE, tf.float32) * (1 / _MANTISSA))
+
+
+def exp2(x: tf.Tensor) -> tf.Tensor:
+    """The inverse of `log2`, for `|x| < 127`. It has no gradient."""
+    return tf.bitcast(tf.cast(x * _MANTISSA, tf.int32) + _ONE, tf.float32)
+
+
+def magnitude(x: tf.Tensor) -> tf.Tensor:
+    """Returns `|x|` on a scale that is linear up to 2 and logarithmic beyond."""
+    return log2(1 + tf.abs(x) * 0.5)
+
+
+def compand(x: tf.Tensor) -> tf.Tensor:
+    """`magnitude`, with the sign."""
+    return tf.sign(x) * magnitude(x)
+
+
+class Convolution(keras.layers.Layer):
+    """A convolution with zero padding, which `exactly` runs in fixed point.
+
+    Its kernel is stored as a matrix, the only kind of weight that `keras.optimizers.Muon` takes.
+    """
+
+    def __init__(self, filters: int, size: int = 1, gain: float = 1.0, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.filters, self.size, self.gain = filters, size, gain
+
+    def build(self, input_shape: Shape) -> None:
+        self.kernel = self.add_weight(
+            name="kernel",
+            shape=(self.size**2 * (input_shape[-1] or 0), self.filters),
+            initializer=keras.initializers.VarianceScaling(self.gain**2),
+        )
+        self.bias = self.add_weight(name="bias", shape=(self.filters,), initializer="zeros")
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        return self._convolve(x, self.kernel, self.bias)
+
+    def exactly(self, x: tf.Tensor) -> tf.Tensor:
+        """Maps activations within `LIMIT` to the grid, with the weights as they are right now."""
+        with tf.init_scope():
+            kernel, bias = round_weights(self.kernel.numpy(), self.bias.numpy())
+        sums = self._convolve(x, tf.constant(kernel * GRID), tf.constant(bias * GRID))
+        return tf.math.rint(sums) * (1 / GRID)
+
+    def _convolve(self, x: tf.Tensor, kernel: tf.Tensor, bias: tf.Tensor) -> tf.Tensor:
+        kernel = tf.reshape(kernel, [self.size, self.size, -1, self.filters])
+        return tf.nn.bias_add(tf.nn.conv2d(x, kernel, 1, "SAME"), bias)
+
+
+def limited(x: tf.Tensor) -> tf.Tensor:
+    """Clips activations to `LIMIT`."""
+    return tf.clip_by_value(x, -LIMIT, LIMIT)
+
+
+def round_weights(kernel: np.ndarray, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rounds each filter to the finest power of two at which none of its sums can be inexact."""
+    if not all((np.abs(weights) < 2**10).all() for weights in (kernel, bias)):
+        raise checks.invalid("weights", "finite and below 1,024", "those of a diverged training")
+    kernel, bias = kernel.astype(np.float64), bias.astype(np.float64)
+    units = 2.0 ** np.arange(-16, 16)[:, None]
+    taps, offsets = np.rint(kernel[:, None] / units), np.rint(bias * GRID / units)
+    largest = np.abs(taps).sum(0) * LIMIT * GRID + np.abs(offsets)
+    fits = (largest < _EXACT) & (np.abs(taps).max(0) <= LIMIT * GRID)
+    unit = units[fits.argmax(0), 0]
+    rounded = np.rint(kernel / unit) * unit, np.rint(bias * GRID / unit) * unit / GRID
+    return rounded[0].astype(np.float32), rounded[1].astype(np.float32)
+
+
+def smooth_exp2(x: tf.Tensor) -> tf.Tensor:
+    """`exp2`, with the gradient of the true exponential."""
+    return tf.stop_gradient(exp2(x)) * (1 + math.log(2) * (x - tf.stop_gradient(x)))

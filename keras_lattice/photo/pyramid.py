@@ -1,0 +1,81 @@
+"""The order in which a picture is coded. Training, encoding and decoding all follow it."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_lattice.photo.fixed_point import on_grid
+from keras_lattice.photo.network import CELL, PASSES, conditions
+
+LEVELS = 7
+Size = tuple[Any, Any]
+Code = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
+"""Maps the `loc` and the `scale` of the next latents to their quantised values."""
+
+
+def sizes(size: Size, levels: int = LEVELS) -> list[Size]:
+    """Returns the picture's size at each level, and that of the base. Each fills whole cells."""
+    result = [size]
+    for _ in range(levels):
+        height, width = ((side + CELL - 1) // CELL * (CELL // 2) for side in result[-1])
+        result.append((height, width))
+    return result
+
+
+def size_of(picture: tf.Tensor) -> Size:
+    """Returns the height and the width, as numbers where they are known."""
+    height, width = (picture.shape[axis] or tf.shape(picture)[axis] for axis in (1, 2))
+    return height, width
+
+
+def whole_cells(picture: tf.Tensor) -> tf.Tensor:
+    """Repeats the last row and the last column until they fill a cell."""
+    for axis, side in enumerate(size_of(picture), 1):
+        if tf.is_tensor(side) or side % CELL:
+            places = tf.minimum(tf.range(side + -side % CELL), side - 1)
+            picture = tf.gather(picture, places, axis=axis)
+    return picture
+
+
+def ascend(
+    analyse: Callable[[tf.Tensor], list[tf.Tensor]], picture: tf.Tensor, levels: int = LEVELS
+) -> tuple[list[tf.Tensor], list[tf.Tensor]]:
+    """Returns the latents in the order of coding, and the picture at each level above the base."""
+    latents: list[tf.Tensor] = []
+    pictures: list[tf.Tensor] = []
+    for _ in range(levels):
+        pictures.insert(0, picture)
+        picture, *latents[:0] = analyse(whole_cells(picture))
+    return [picture, *latents], pictures
+
+
+def descend(
+    level: Any, code: Code, size: Size, step: tf.Tensor, levels: int = LEVELS, whole: bool = True
+) -> Iterator[tf.Tensor]:
+    """Codes the base and then each level's passes, and yields each level's picture.
+
+    Args:
+        level: A `Level`, or anything with its steps.
+        code: Is called for each of the latents in turn.
+        size: Of the whole picture.
+        step: `(batch, 1, 1, 1)`, in pixel values.
+        levels: As for `ascend`.
+        whole: Whether to yield the last picture too, which an encoder can do without.
+    """
+    *level_sizes, base_size = sizes(size, levels)
+    loc = tf.zeros([step.shape[0] or tf.shape(step)[0], *base_size, 3])
+    spread = np.array([64.0, 16.0, 8.0]) * 2**levels
+    picture = on_grid(code(loc, loc + tf.cast(spread / tf.cast(step, tf.float64), tf.float32)))
+    for number, (height, width) in reversed(list(enumerate(level_sizes))):
+        state, passes = level.start(picture, conditions(number, step)), []
+        for index in range(len(PASSES)):
+            state, loc, scale = level.predict(index, state)
+            passes.append(on_grid(code(loc, scale)))
+            state = level.absorb(index, state, passes[-1])
+        if number == 0 and not whole:
+            return
+        picture = level.finish(state, picture, *passes)[:, :height, :width]
+        yield picture
+        picture = tf.stop_gradient(picture)

@@ -1,0 +1,51 @@
+"""The codec's analysis and synthesis as a SavedModel of stock ops."""
+
+import keras
+import tensorflow as tf
+
+from keras_lattice import files
+from keras_lattice.photo import network, pyramid, wavelet
+from keras_lattice.photo import quality as qualities
+from keras_lattice.photo.container import STEP_UNITS
+
+
+def write_saved_model(weights: network.LevelWeights, path: files.PathLike) -> None:
+    """Writes the signatures `analysis` and `synthesis`, for batches of RGB pictures of any size."""
+    level = network.Level(weights, exact=True)
+
+    def analysis(pixels: tf.Tensor, quality: tf.Tensor) -> dict[str, tf.Tensor]:
+        picture = wavelet.from_pixels(pixels, _steps(quality, pixels))
+        latents, count = pyramid.ascend(network.analyse, picture)[0], tf.shape(pixels)[0]
+        rows = [tf.reshape(part, [count, -1]) for part in latents]
+        return {"latents": tf.concat(rows, 1), "size": tf.shape(pixels)[1:3]}
+
+    def synthesis(latents: tf.Tensor, size: tf.Tensor, quality: tf.Tensor) -> dict[str, tf.Tensor]:
+        steps, ends = _steps(quality, latents), [0]
+
+        def take(loc: tf.Tensor, scale: tf.Tensor) -> tf.Tensor:
+            ends.append(ends[-1] + tf.reduce_prod(tf.shape(loc)[1:]))
+            values = tf.reshape(latents[:, ends[-2] : ends[-1]], tf.shape(loc))
+            return tf.ensure_shape(values, loc.shape)
+
+        *_, picture = pyramid.descend(level, take, (size[0], size[1]), steps)
+        return {"pixels": tf.cast(tf.math.rint(wavelet.to_pixels(picture, steps)), tf.uint8)}
+
+    quality = tf.TensorSpec([], tf.float32, "quality")
+    pixels = tf.TensorSpec([None, None, None, 3], tf.uint8, "pixels")
+    latents = tf.TensorSpec([None, None], tf.float32, "latents")
+    archive = keras.export.ExportArchive()
+    archive.track(weights)
+    for function, specs in (
+        (analysis, [pixels, quality]),
+        (synthesis, [latents, tf.TensorSpec([2], tf.int32, "size"), quality]),
+    ):
+        plain = tf.autograph.experimental.do_not_convert(function)
+        archive.add_endpoint(function.__name__, plain, specs)
+    with files.local_atomic(path) as scratch:
+        archive.write_out(scratch, verbose=False)
+
+
+def _steps(quality: tf.Tensor, batch: tf.Tensor) -> tf.Tensor:
+    """Returns the step that a file of that quality has, for each picture."""
+    units = tf.round(STEP_UNITS * qualities.to_step(tf.cast(quality, tf.float64)))
+    return tf.fill([tf.shape(batch)[0], 1, 1, 1], tf.cast(units / STEP_UNITS, tf.float32))

@@ -1,0 +1,21 @@
+"""Restore .klp files to pictures."""
+
+import argparse
+import functools
+from pathlib import Path
+
+from keras_lattice_cli.photo import common
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", nargs="+", type=Path, help=".klp files, or folders of them")
+    parser.add_argument("output", type=Path, help="a picture such as out.png, or a folder for PNGs")
+    common.add_codec(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from keras_lattice.photo import transfers
+
+    pairs = transfers.pair_up(args.input, args.output, encoding=False)
+    decode = functools.partial(transfers.decode, common.load_codec(args.model))
+    return common.for_each(args, pairs, decode)
