@@ -57,9 +57,7 @@ def main() -> None:
         # Each curve is kept, so that an interrupted run goes on. Delete it to measure again.
         path = args.out / f"{name}.json"
         if not path.exists():
-            contender = OTHERS.get(name) or peers.ours(
-                kl.PhotoCodec.pretrained(quantizer=QUANTIZERS[name])
-            )
+            contender = _contender(name)
             scores = [peers.psnr, *[ms_ssim_decibels] * (name in (OURS, *OTHERS))]
             curve = np.mean([peers.measure(contender, pixels, scores) for pixels in photos], 0)
             files.write_text(path, json.dumps(curve.tolist()))
@@ -85,6 +83,13 @@ def main() -> None:
     shown = (OURS, *OTHERS, "mean-scale hyperprior, published", "VVC, published")
     drawn = {name: curves[name] for name in shown if name in curves}
     photo_report.draw_curves(drawn, args.out / "photo_rate.png")
+
+
+def _contender(name: str) -> peers.Contender:
+    if name in OTHERS:
+        return OTHERS[name]
+    codec = peers.ours(kl.PhotoCodec.pretrained(quantizer=QUANTIZERS[name]))
+    return codec if name == OURS else codec._replace(qualities=(0, 25, 50, 75, 100))
 
 
 def _change(ours: np.ndarray, theirs: np.ndarray, score: int) -> str:

@@ -45,7 +45,7 @@ def main() -> None:
         "arguments": {name: config[name] for name in ("width", "depth", "states")},
         "fingerprints": fingerprints,
         "credit": args.credit,
-        **{name: record[name] for name in ("recipe", "pictures", "validation")},
+        **{name: record[name] for name in ("recipe", "pictures")},
     }
     files.write_text(listing, json.dumps(catalogue, indent=2) + "\n")
 
