@@ -30,6 +30,7 @@ PUBLISHED = {
     "mbt2018": "autoregressive hyperprior",
     "cheng2020-anchor": "Cheng et al. 2020",
     "bpg444": "BPG",
+    "av1": "AV1",
     "vtm": "VVC",
 }
 

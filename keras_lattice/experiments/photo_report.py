@@ -107,7 +107,7 @@ def draw_curves(curves: Mapping[str, np.ndarray], path: files.PathLike) -> None:
 
 def draw_crops(rows: Sequence[Crops], path: files.PathLike) -> None:
     """Draws a row of titled crops for each picture."""
-    with plots.figure(path, 2.2 * len(rows[0]), 2.6 * len(rows)) as canvas:
+    with plots.figure(path, 2.2 * len(rows[0]), 2.9 * len(rows)) as canvas:
         grid = canvas.subplots(len(rows), len(rows[0]), squeeze=False)
         for row, crops in zip(grid, rows, strict=True):
             for axes, (title, crop) in zip(row, crops.items(), strict=True):
