@@ -16,7 +16,7 @@ from keras_lattice.data import images
 from keras_lattice.experiments import report
 from keras_lattice.photo import peers, pictures
 
-# At 70 our files of Kodak are about the size of AVIF's at its default, 75.
+# Our files of Kodak are then on either side of AVIF's at its default, 75.
 QUALITIES = {"PhotoCodec": (50, 70), "AVIF": (75,)}
 
 
