@@ -62,6 +62,13 @@ def seed_setting(name: str, value: Any) -> int:
     return integer(name, value, 0, 2**63 - 1)
 
 
+def as_bytes(name: str, value: Any) -> bytes:
+    """Returns `value` as bytes, if it is those or a buffer of them."""
+    if not isinstance(value, bytes | bytearray | memoryview):
+        raise invalid(name, "bytes", type(value).__name__)
+    return bytes(value)
+
+
 def real_array(name: str, values: Any) -> np.ndarray:
     """Converts to an array of real numbers, in this machine's byte order."""
     if isinstance(values, tf.data.Dataset):

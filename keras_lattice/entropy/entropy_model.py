@@ -172,9 +172,7 @@ class LatticeEntropyModel(FullPrecisionLayer):
             FormatError: If the bytes are damaged, or were written with other tables, another
                 shape, mask or step, or scales in other bins. `loc` is not checked.
         """
-        if not isinstance(data, bytes | bytearray | memoryview):
-            raise checks.invalid("data", "bytes", type(data).__name__)
-        lead, payload = header.Header.unpack(bytes(data))
+        lead, payload = header.Header.unpack(checks.as_bytes("data", data))
         loc, scale = map(streams.gather, (loc, scale))
         shape = common_shape(*self._prior(loc, scale)) if lead.shape is None else lead.shape
         _, given = self._prepare(tf.zeros(shape), loc, scale, mask, step)

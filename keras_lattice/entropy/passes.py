@@ -60,9 +60,7 @@ class PassReader:
     """
 
     def __init__(self, plan: Plan, data: bytes) -> None:
-        if not isinstance(data, bytes | bytearray | memoryview):
-            raise checks.invalid("data", "bytes", type(data).__name__)
-        self._plan, self._data, self._end = plan, bytes(data), 0
+        self._plan, self._data, self._end = plan, checks.as_bytes("data", data), 0
         self._stack: Any = None
         self._seals: list[int] = []
         self._size = 0

@@ -54,9 +54,7 @@ class Content(NamedTuple):
     @classmethod
     def unpack(cls, data: bytes) -> "Content":
         """Reads a file, or raises `FormatError`."""
-        if not isinstance(data, bytes | bytearray | memoryview):
-            raise checks.invalid("data", "bytes", type(data).__name__)
-        data = bytes(data)
+        data = checks.as_bytes("data", data)
         if not data.startswith(MAGIC):
             raise FormatError(f"This is no {SUFFIX} file. It starts with {data[:4]!r}.")
         if data[4:5] > bytes([VERSION]):
