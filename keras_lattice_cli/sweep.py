@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("HALVE", "STOP"),
         help="(50 200)",
     )
+    add("--runs", type=int, help="stop each cell after this many of its runs (all)")
     add("--jobs", type=int, default=1, help="runs at a time, of one thread each (1)")
     add("--shard", type=_shard, default=(1, 1), metavar="K/N", help="every Nth cell, from the Kth")
     add("--report", type=Path, help="when done, write the report to this Markdown file")
@@ -51,6 +52,6 @@ def run(args: argparse.Namespace) -> None:
         args.protocol, args.epochs, tuple(args.patience), args.samples, args.subset
     )
     grid = list(itertools.product(args.architectures, args.latent_dims, args.methods))
-    sweep.run_sweep(args.data, grid, plan, args.results, args.jobs, args.shard)
+    sweep.run_sweep(args.data, grid, plan, args.results, args.jobs, args.shard, runs=args.runs)
     if args.report:
         report.write([args.results], args.report)

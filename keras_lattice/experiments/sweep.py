@@ -33,6 +33,7 @@ def run_sweep(
     jobs: int = 1,
     shard: tuple[int, int] = (1, 1),
     progress: bool = True,
+    runs: int | None = None,
 ) -> None:
     """Trains what the results file at `path` still lacks, adding each run as it ends.
 
@@ -44,26 +45,33 @@ def run_sweep(
         jobs: Worker processes, of one thread each.
         shard: `(k, n)` runs every `n`th cell, from the `k`th.
         progress: Whether to show a progress bar.
+        runs: Stops each cell after that many of its runs. A later call can add the rest.
     """
     group_size = checks.integer("jobs", jobs) * _RUNS_PER_WORKER
     checks.integer("shard", shard[0], 1, checks.integer("shard", shard[1]))
+    per_cell = protocol.runs_per_cell
+    if runs is not None:
+        per_cell = min(checks.integer("runs", runs), per_cell)
     # Even this runs in a worker: whichever process runs an op first claims the GPUs' memory.
     with _workers(1) as pool:
         source_of, cells = pool.submit(_plan, sources, grid, shard).result()
 
-    finished = _finished(path, protocol, cells)
-    total, done = len(cells) * protocol.runs_per_cell, sum(map(len, finished.values()))
-    with tqdm(total=total, initial=done, unit="run", disable=not progress) as bar:
-        while runs := [run for cell in cells for run in protocol.pending(cell, finished[cell])]:
+    def pending() -> list[Run]:
+        finished = _finished(path, protocol, cells)
+        due = (run for cell in cells for run in protocol.pending(cell, finished[cell]))
+        return [run for run in due if run.seed < per_cell]
+
+    done = sum(min(len(records), per_cell) for records in _finished(path, protocol, cells).values())
+    with tqdm(total=len(cells) * per_cell, initial=done, unit="run", disable=not progress) as bar:
+        while group := pending()[:group_size]:
             with _workers(jobs) as pool:
                 started = [
                     pool.submit(_execute, source_of[run.cell.data], run, protocol, path)
-                    for run in runs[:group_size]
+                    for run in group
                 ]
                 for future in futures.as_completed(started):
                     bar.set_postfix_str(future.result(), refresh=False)
                     bar.update()
-            finished = _finished(path, protocol, cells)
 
 
 def _plan(

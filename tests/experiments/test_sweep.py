@@ -1,9 +1,6 @@
 import dataclasses
 import html
 import json
-import subprocess
-import sys
-import time
 from concurrent import futures
 
 import numpy as np
@@ -14,7 +11,7 @@ import keras_lattice as kl
 from keras_lattice import cli, data
 from keras_lattice.experiments import report, results, sweep, training
 from keras_lattice.experiments.protocol import METHODS, PAPER_RATES, Cell, Protocol, Run
-from tests.helpers import environment, run_python, stripes
+from tests.helpers import run_python, stripes
 
 CELL = Cell("stripes", "linear", 8, "gaussian")
 
@@ -38,21 +35,27 @@ def record(cell, seed, nll, rate=1e-3):
     }
 
 
-def test_the_paper_protocol_end_to_end(source, tmp_path, monkeypatch):
-    # In this process, and without XLA, thirty tiny runs take seconds.
+@pytest.fixture
+def in_this_process(monkeypatch):
+    """A worker takes seconds to start, and XLA to compile."""
     monkeypatch.setattr(sweep, "_workers", lambda count: futures.ThreadPoolExecutor(1))
     monkeypatch.setattr(training, "_gains_from_xla", lambda model: False)
-    path, protocol = (
-        tmp_path / "runs.jsonl",
-        Protocol("paper", epochs=2, patience=(1, 2), samples=1),
-    )
-    sweep.run_sweep([source], [CELL[1:]], protocol, path, progress=False)
+
+
+def test_the_paper_protocol_end_to_end(source, tmp_path, monkeypatch, in_this_process):
+    assert Protocol("paper").runs_per_cell == 2 * len(PAPER_RATES) + 16 == 30
+    monkeypatch.setattr("keras_lattice.experiments.protocol.PAPER_RATES", (1e-4, 0.1))
+    path = tmp_path / "runs.jsonl"
+    protocol = Protocol("paper", epochs=2, patience=(1, 2), samples=1)
+    sweep.run_sweep([source], [CELL[1:]], protocol, path, progress=False, runs=6)
     records = results.read(path)
     rates = [r["schedule"]["learning_rate"] for r in records]
-    best = min(records[:14], key=lambda r: r["validation_nll"])["schedule"]["learning_rate"]
-    assert [r["seed"] for r in records] == list(range(30))
-    assert rates == [*PAPER_RATES, *PAPER_RATES, *[best] * 16]
-    assert len({r["test_nll"] for r in records}) == 30
+    best = min(records[:4], key=lambda r: r["validation_nll"])["schedule"]["learning_rate"]
+    assert [r["seed"] for r in records] == list(range(6))
+    assert rates == [1e-4, 0.1, 1e-4, 0.1, best, best]
+    assert len({r["test_nll"] for r in records}) == 6
+    with pytest.raises(ValueError, match="another protocol"):
+        sweep.run_sweep([source], [CELL[1:]], Protocol(epochs=2), path)
 
 
 def test_the_paper_protocol_waits_for_its_scan_and_skips_diverged_rates():
@@ -119,51 +122,44 @@ def test_bad_test_data_is_refused_before_training(source):
         training.train(kl.GaussianVAE(2, "linear"), splits, training.Schedule())
 
 
-def test_a_killed_sweep_resumes_and_shards_add_up(source, tmp_path):
-    path = tmp_path / "runs.jsonl"
-    arguments = [
-        "sweep",
-        "--data",
-        source,
-        "--results",
-        str(path),
-        "--epochs",
-        "1",
-        "--samples",
-        "2",
-    ]
-    arguments += [
-        "--architectures",
-        "linear",
-        "--latent-dims",
-        "4",
-        "8",
-        "--methods",
-        "gaussian",
-        "concrete",
-    ]
-    process = subprocess.Popen(
-        [sys.executable, "-m", "keras_lattice.cli", *arguments, "--shard", "1/2"], env=environment()
-    )
-    try:
-        while not path.exists() and process.poll() is None:
-            time.sleep(0.05)
-    finally:
-        process.kill()
-        process.wait()
-    first = results.read(path)
-    assert [(r["latent_dim"], r["method"]) for r in first] == [(4, "gaussian")]
+KILLED_AFTER_ONE_RUN = """
+import os, sys, threading, time
+import tensorflow as tf
+from keras_lattice import cli
 
-    assert cli.main([*arguments, "--jobs", "2", "--report", str(tmp_path / "report.md")]) == 0
-    records = results.read(path)
-    assert records[0] == first[0]
-    assert len(records) == len({(r["latent_dim"], r["method"]) for r in records}) == 4
-    assert f"{first[0]['test_nll']:.2f}" in (tmp_path / "report.md").read_text()
-    with pytest.raises(ValueError, match="another protocol"):
-        sweep.run_sweep([source], [CELL[1:]], Protocol(epochs=2), path)
+sweep = threading.Thread(target=cli.main, args=[sys.argv[1:]])
+sweep.start()
+while sweep.is_alive() and not os.path.exists("runs.jsonl"):
+    time.sleep(0.02)
+tf.config.set_visible_devices([], "CPU")  # Refused once the devices are initialised.
+os._exit(0)
+"""
 
 
-def test_an_impossible_cell_is_refused_before_any_run(source, tmp_path):
+def test_a_sweep_leaves_the_devices_to_its_workers_and_resumes_once_killed(
+    source, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    options = "--architectures linear --latent-dims 2 4 6 --methods gaussian --epochs 1 --samples 1"
+    arguments = ["sweep", "--data", source, "--results", "runs.jsonl", *options.split()]
+    run_python("-c", KILLED_AFTER_ONE_RUN, *arguments, "--shard", "1/2")
+    (first,) = results.read("runs.jsonl")
+    assert first["latent_dim"] == 2
+
+    assert cli.main([*arguments, "--jobs", "2", "--report", "report.md"]) == 0
+    records = results.read("runs.jsonl")
+    assert records[0] == first
+    assert sorted(r["latent_dim"] for r in records) == [2, 4, 6]
+    assert f"{first['test_nll']:.2f}" in (tmp_path / "report.md").read_text()
+
+
+def test_shards_add_up(source):
+    grid = [("linear", size, "gaussian") for size in (2, 4, 6)]
+    shards = [sweep._plan([source], grid, (k, 2))[1] for k in (1, 2)]
+    assert [[cell.latent_dim for cell in cells] for cells in shards] == [[2, 6], [4]]
+
+
+def test_an_impossible_cell_is_refused_before_any_run(source, tmp_path, in_this_process):
     with pytest.raises(ValueError, match="multiple of 8"):
         sweep.run_sweep(
             [source], [CELL[1:], ("linear", 12, "E8")], Protocol(), tmp_path / "runs.jsonl"
@@ -190,18 +186,6 @@ def test_the_report_has_the_papers_tables(tmp_path):
     ]:
         assert expected in text
     assert (tmp_path / "report.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_the_parent_leaves_the_devices_to_its_workers(source, tmp_path):
-    script = """
-import sys
-import tensorflow as tf
-from keras_lattice import cli
-options = "--methods gaussian --architectures linear --latent-dims 2 --epochs 1 --samples 1"
-assert cli.main(["sweep", "--data", sys.argv[1], "--results", "runs.jsonl", *options.split()]) == 0
-tf.config.set_visible_devices([], "CPU")  # Refused once the devices are initialised.
-"""
-    run_python("-c", script, source, cwd=tmp_path)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
