@@ -17,11 +17,13 @@ class CosetCode:
         kinds: The kind of quantiser in each parity of the state.
         run_length: The most values in a run.
         whole_runs: Whether a shorter run is impossible, so that leftover values are scalar.
+        tile_size: How many values an eager search takes at a time.
     """
 
     kinds: tuple[int, ...] = (SCALAR,)
     run_length = 1024
     whole_runs = False
+    tile_size = 2**15
 
     def __init__(self, name: str) -> None:
         self.name = self.label = name

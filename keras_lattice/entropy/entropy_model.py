@@ -1,5 +1,6 @@
 """The layer that takes the place of rounding."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +10,9 @@ import tensorflow as tf
 
 from keras_lattice import checks, exporting, streams
 from keras_lattice.compression.container import FormatError
-from keras_lattice.entropy import densities, fitting, header
-from keras_lattice.entropy.arguments import Conditions, as_rows, common_shape
+from keras_lattice.entropy import arrays, densities, fitting, header
+from keras_lattice.entropy.arguments import Conditions, common_shape, on_host
+from keras_lattice.entropy.arrays import Array, as_rows
 from keras_lattice.entropy.passes import PassReader, PassWriter
 from keras_lattice.entropy.quantizer import NAMES, Plan, Quantizer, get_code
 from keras_lattice.entropy.stream import Stream
@@ -127,7 +129,8 @@ class LatticeEntropyModel(FullPrecisionLayer):
         y_mask: Any = None,
     ) -> tuple[tf.Tensor, tf.Tensor]:
         exporting.refuse("LatticeEntropyModel")
-        y, given = self._prepare(y, loc, scale, y_mask if mask is None else mask, step)
+        y = self._as_tensor(y)
+        given = self._conditions(y, loc, scale, y_mask if mask is None else mask, step)
         residuals, valid = given.residuals(y)
         if training:
             noise = fresh_key(self, y).uniform(tf.shape(as_rows(y))[1:], y.dtype) - 0.5
@@ -135,7 +138,7 @@ class LatticeEntropyModel(FullPrecisionLayer):
             nats = densities.noisy_nats(self.distribution, noisy, given.scale)
             values = given.loc + tf.cast(given.step, y.dtype) * tf.round(residuals)
         else:
-            quantizer, plan = self._plan(given)
+            quantizer, plan = self._plan(given, self.tables)
             symbols = quantizer.quantize(as_rows(tf.stop_gradient(residuals)), plan)
             nats = tf.reshape(quantizer.nats(symbols, plan), tf.shape(y))
             values = given.values(quantizer.reconstruct(symbols, plan))
@@ -151,12 +154,12 @@ class LatticeEntropyModel(FullPrecisionLayer):
 
         They also hold the shape of `y`, unless `loc` and `scale` broadcast to just that.
         """
-        y, loc, scale = map(streams.gather, (y, loc, scale))
-        y, given = self._prepare(y, loc, scale, mask, step)
-        shape = tuple(y.shape)
+        loc, scale = map(streams.gather, (loc, scale))
+        y = self._on_host(y)
+        given, shape = self._conditions(y, loc, scale, mask, step), y.shape
         if len(shape) > header.MAX_RANK or np.prod(shape) > header.MAX_VALUES:
             raise checks.invalid("y.shape", "of at most 8 axes and 2^28 values", shape)
-        stream = self._stream(given)
+        stream = self._stream(given, self.tables.numpy())
         is_implied = common_shape(*self._prior(loc, scale)) == shape
         lead = header.Header(
             stream.tables_check % 256, stream.plan_check % 256, None if is_implied else shape
@@ -175,8 +178,8 @@ class LatticeEntropyModel(FullPrecisionLayer):
         lead, payload = header.Header.unpack(checks.as_bytes("data", data))
         loc, scale = map(streams.gather, (loc, scale))
         shape = common_shape(*self._prior(loc, scale)) if lead.shape is None else lead.shape
-        _, given = self._prepare(tf.zeros(shape), loc, scale, mask, step)
-        stream = self._stream(given)
+        given = self._conditions(np.zeros(shape, self.compute_dtype), loc, scale, mask, step)
+        stream = self._stream(given, self.tables.numpy())
         if lead.tables_check != stream.tables_check % 256:
             raise FormatError("The bytes are damaged, or are of another quantiser or other tables.")
         if lead.plan_check != stream.plan_check % 256:
@@ -188,11 +191,11 @@ class LatticeEntropyModel(FullPrecisionLayer):
 
     def writer(self) -> PassWriter:
         """Starts bytes for several passes, whose overhead is that of one call to `compress`."""
-        return PassWriter(self._plan_pass)
+        return PassWriter(functools.partial(self._plan_pass, self.tables.numpy()))
 
     def reader(self, data: bytes) -> PassReader:
         """Starts to decode what a `writer` finished."""
-        return PassReader(self._plan_pass, data)
+        return PassReader(functools.partial(self._plan_pass, self.tables.numpy()), data)
 
     def adapt(
         self, y: Any, loc: Any = None, scale: Any = None, mask: Any = None, step: Any = None
@@ -202,8 +205,9 @@ class LatticeEntropyModel(FullPrecisionLayer):
         A learned `loc` and `scale` stay as they are. Give it 100,000 values or more.
         """
         y, loc, scale = map(streams.gather, (y, loc, scale))
-        y, given = self._prepare(y, loc, scale, mask, step)
-        quantizer, plan = self._plan(given)
+        y = self._as_tensor(y)
+        given = self._conditions(y, loc, scale, mask, step)
+        quantizer, plan = self._plan(given, self.tables)
         self.tables = fitting.fit(quantizer, as_rows(given.residuals(y)[0]), plan, rounds=6)
 
     @property
@@ -232,36 +236,36 @@ class LatticeEntropyModel(FullPrecisionLayer):
             scale = tf.square(scale)
         return tf.convert_to_tensor(self.prior_loc), scale
 
-    def _prepare(
-        self, y: Any, loc: Any, scale: Any, mask: Any, step: Any
-    ) -> tuple[tf.Tensor, Conditions]:
-        y = tf.cast(checks.as_tensor("y", y), self.compute_dtype)
+    def _as_tensor(self, y: Any) -> tf.Tensor:
+        return tf.cast(checks.as_tensor("y", y), self.compute_dtype)
+
+    @np.errstate(over="ignore")
+    def _on_host(self, y: Any) -> np.ndarray:
+        return on_host("y", streams.gather(y)).astype(self.compute_dtype, copy=False)
+
+    def _conditions(self, y: Array, loc: Any, scale: Any, mask: Any, step: Any) -> Conditions:
         if not self.built:
             self._decide_prior(loc, scale)
             self.build(tuple(y.shape))
-        return y, Conditions.of(y, *self._prior(loc, scale), mask, step)
+        return Conditions.of(y, *self._prior(loc, scale), mask, step)
 
-    def _plan(self, given: Conditions) -> tuple[Quantizer, Plan]:
-        quantizer, scales = Quantizer(self._code, self.tables), tf.stop_gradient(given.scale)
-        return quantizer, quantizer.plan(
-            as_rows(tf.cast(scales, tf.float32)), as_rows(given.active)
-        )
+    def _plan(self, given: Conditions, tables: Tables) -> tuple[Quantizer, Plan]:
+        quantizer, scales = Quantizer(self._code, tables), arrays.cast(given.scale, "float32")
+        return quantizer, quantizer.plan(as_rows(scales), as_rows(given.active))
 
-    def _stream(self, given: Conditions) -> Stream:
-        return Stream(*self._plan(given), _context(given))
+    @np.errstate(over="ignore")
+    def _stream(self, given: Conditions, tables: Tables) -> Stream:
+        return Stream(*self._plan(given, tables), _context(given))
 
     def _plan_pass(
-        self, y: Any, loc: Any, scale: Any, mask: Any, step: Any
-    ) -> tuple[tf.Tensor, Conditions, Stream]:
-        y, loc, scale = map(streams.gather, (y, loc, scale))
-        if y is not None:
-            y, given = self._prepare(y, loc, scale, mask, step)
-        shape = common_shape(*self._prior(loc, scale))
-        if y is None:
-            y, given = self._prepare(tf.zeros(shape), loc, scale, mask, step)
-        if tuple(y.shape) != shape:
-            raise checks.invalid("y.shape", f"{shape}, as `loc` and `scale` give", tuple(y.shape))
-        return y, given, self._stream(given)
+        self, tables: Tables, y: Any, loc: Any, scale: Any, mask: Any, step: Any
+    ) -> tuple[np.ndarray, Conditions, Stream]:
+        loc, scale = map(streams.gather, (loc, scale))
+        y = self._on_host(np.zeros(common_shape(*self._prior(loc, scale))) if y is None else y)
+        given = self._conditions(y, loc, scale, mask, step)
+        if y.shape != (shape := common_shape(*self._prior(loc, scale))):
+            raise checks.invalid("y.shape", f"{shape}, as `loc` and `scale` give", y.shape)
+        return y, given, self._stream(given, tables)
 
     def compute_mask(self, inputs: Any, previous_mask: Any) -> list[Any]:
         is_positions = (

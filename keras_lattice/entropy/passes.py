@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from keras_lattice import checks
@@ -15,7 +16,7 @@ from keras_lattice.entropy.stream import Stream
 # The writer holds a segment's symbols until it is full.
 _VALUES_PER_SEGMENT = 2**21
 
-Plan = Callable[[Any, Any, Any, Any, Any], tuple[tf.Tensor, Conditions, Stream]]
+Plan = Callable[[Any, Any, Any, Any, Any], tuple[np.ndarray, Conditions, Stream]]
 """Maps `y`, or `None` at decoding, and `loc`, `scale`, `mask` and `step` to how they are coded."""
 
 

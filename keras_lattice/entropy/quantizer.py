@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
+from keras_lattice.entropy import arrays
 from keras_lattice.entropy import tables as layout
+from keras_lattice.entropy.arrays import Array
 from keras_lattice.entropy.coset_code import CosetCode
 from keras_lattice.entropy.hamming import Hamming
 from keras_lattice.entropy.search import Candidates, Runs, search
@@ -36,17 +38,17 @@ class Plan(NamedTuple):
         coded: 1 if it goes through the coset code.
     """
 
-    bins: tf.Tensor
-    shifts: tf.Tensor
-    active: tf.Tensor
-    coded: tf.Tensor
+    bins: Array
+    shifts: Array
+    active: Array
+    coded: Array
 
 
 class Symbols(NamedTuple):
     """Signed integers, and the kind of quantiser that each is of. Masked ones are 0."""
 
-    values: tf.Tensor
-    kinds: tf.Tensor
+    values: Array
+    kinds: Array
 
 
 class Quantizer(NamedTuple):
@@ -55,41 +57,37 @@ class Quantizer(NamedTuple):
     code: CosetCode
     tables: Tables
 
-    def plan(self, scales: tf.Tensor, active: tf.Tensor) -> Plan:
+    def plan(self, scales: Array, active: Array) -> Plan:
         """Sorts float32 scales into bins. `active` is the boolean mask."""
-        active = tf.cast(active, tf.int32)
+        active = arrays.cast(active, "int32")
         bins, shifts = layout.classify(scales)
-        coded = tf.gather(self.tables.coded, bins) * active
+        coded = arrays.take(self.tables.coded, bins) * active
         if self.code.whole_runs:
-            counts = tf.reduce_sum(coded, 1, keepdims=True)
-            coded *= tf.cast(
-                tf.cumsum(coded, 1) <= counts - counts % self.code.run_length, tf.int32
-            )
+            counts = arrays.reduce_sum(coded, 1)[:, None]
+            in_whole_run = arrays.cumsum(coded, 1) <= counts - counts % self.code.run_length
+            coded *= arrays.cast(in_whole_run, "int32")
         return Plan(bins * active, shifts * active, active, coded)
 
-    def quantize(self, residuals: tf.Tensor, plan: Plan) -> Symbols:
+    def quantize(self, residuals: Array, plan: Plan) -> Symbols:
         """Returns the symbols of residuals that are below `MAX_RESIDUAL`, and 0 where masked."""
         if self.code.name == "round":
-            return Symbols(tf.cast(tf.round(residuals), tf.int32), tf.zeros_like(plan.bins))
-        sizes = tf.cast(tf.round(tf.abs(residuals) * UNIT), tf.int32)
-        rows, candidates = plan.bins + BINS * tf.minimum(plan.shifts, 1), Candidates.of(self.tables)
-        scalar = get_code("Z")
+            return Symbols(arrays.cast(arrays.rint(residuals), "int32"), 0 * plan.bins)
+        sizes = arrays.cast(arrays.rint(arrays.absolute(residuals) * UNIT), "int32")
+        rows = plan.bins + BINS * arrays.minimum(plan.shifts, 1)
+        scalar, candidates = get_code("Z"), Candidates.of(self.tables)
         found = search(scalar, candidates, plan.active - plan.coded, sizes, rows)
         if self.code is not scalar:
             found += search(self.code, candidates, plan.coded, sizes, rows)
-        magnitudes = tf.bitwise.right_shift(found, 2)
-        return Symbols(
-            tf.where(residuals < 0, -magnitudes, magnitudes), tf.bitwise.bitwise_and(found, 3)
-        )
+        signs = 1 - 2 * arrays.cast(residuals < 0, "int32")
+        return Symbols(signs * arrays.right_shift(found, 2), arrays.bitwise_and(found, 3))
 
-    def reconstruct(self, symbols: Symbols, plan: Plan) -> tf.Tensor:
+    def reconstruct(self, symbols: Symbols, plan: Plan) -> Array:
         """Returns what the symbols stand for, in `UNIT`s of a step."""
-        rows, magnitudes = len(KINDS) * plan.bins + symbols.kinds, tf.abs(symbols.values)
-        half_steps = tf.gather(tf.reshape(self.tables.half_steps, [-1]), rows)
-        points = half_steps * (2 * magnitudes - tf.bitwise.right_shift(symbols.kinds, 1))
-        places = ENTRIES * rows + layout.entry(magnitudes)
-        offsets = tf.gather(tf.reshape(self.tables.offsets, [-1]), places)
-        return tf.sign(symbols.values) * tf.where(plan.shifts > 0, points, points + offsets)
+        rows, magnitudes = len(KINDS) * plan.bins + symbols.kinds, arrays.absolute(symbols.values)
+        half_steps = arrays.take(self.tables.half_steps, rows)
+        points = half_steps * (2 * magnitudes - arrays.right_shift(symbols.kinds, 1))
+        offsets = arrays.take(self.tables.offsets, ENTRIES * rows + layout.entry(magnitudes))
+        return arrays.sign(symbols.values) * arrays.where(plan.shifts > 0, points, points + offsets)
 
     def nats(self, symbols: Symbols, plan: Plan) -> tf.Tensor:
         """Returns each value's code length in float64. A run's normaliser is shared out evenly."""

@@ -12,6 +12,8 @@ import numpy as np
 import tensorflow as tf
 
 from keras_lattice import checks
+from keras_lattice.entropy import arrays
+from keras_lattice.entropy.arrays import Array
 from keras_lattice.entropy.coset_code import CosetCode
 from keras_lattice.entropy.tables import (
     BINS,
@@ -30,7 +32,6 @@ RATE_WEIGHT = 1 / 6
 # However unlikely a value is, it is then never moved by much more than a step to save bits.
 _LARGEST_PENALTY = 6.0
 _PENALTY_BITS = 18
-_RUNS_PER_TILE = 128
 
 
 class Candidates(NamedTuple):
@@ -47,15 +48,20 @@ class Candidates(NamedTuple):
     @classmethod
     def of(cls, tables: Tables) -> "Candidates":
         """Derives them from the stored tables."""
-        logs = tf.math.log(tf.cast(tables.frequencies, tf.float64))
-        logs = tf.maximum(logs, tf.reduce_max(logs, -1, keepdims=True) - _LARGEST_PENALTY)
+        logs = arrays.log(arrays.cast(tables.frequencies, "float64"))
+        logs = arrays.maximum(logs, arrays.reduce_max(logs, -1)[..., None] - _LARGEST_PENALTY)
         nats = math.log(TOTAL) - logs
         # The first bin takes a scale of 0, which says nothing about where a value may be.
         weights = RATE_WEIGHT * UNIT**2 * np.sign(np.arange(BINS))[:, None, None]
-        penalties = tf.cast(tf.round(weights * nats), tf.int32)
+        penalties = arrays.cast(arrays.rint(weights * nats), "int32")
         entries = tables.offsets * 2**_PENALTY_BITS + penalties
         doubled = ([tables.half_steps] * 2, [entries, 0 * entries])
-        return cls(*(tf.reshape(tf.concat(pair, 0), [-1]) for pair in doubled))
+        return cls(
+            *(
+                tf.convert_to_tensor(arrays.reshape(arrays.concatenate(*pair), [-1]))
+                for pair in doubled
+            )
+        )
 
 
 class Runs(NamedTuple):
@@ -98,8 +104,8 @@ class Runs(NamedTuple):
 
 
 def search(
-    code: CosetCode, candidates: Candidates, chosen: tf.Tensor, sizes: tf.Tensor, rows: tf.Tensor
-) -> tf.Tensor:
+    code: CosetCode, candidates: Candidates, chosen: Array, sizes: Array, rows: Array
+) -> Array:
     """Returns `4 * magnitude + kind` of each chosen value, and 0 for the others.
 
     Args:
@@ -109,24 +115,36 @@ def search(
         sizes: Likewise, the residuals' magnitudes, in `UNIT`s of a step.
         rows: Likewise, each value's bin, plus `BINS` if it has raw bits.
     """
-    if tf.executing_eagerly() and not np.any(chosen):
-        return chosen
+    if tf.executing_eagerly():
+        return _search_tiles(code, candidates, *map(np.asarray, (chosen, sizes, rows)))
     runs = Runs.of(code, chosen)
     arguments = [*map(runs.arrange, (sizes, rows)), runs.sources > 0]
-    if not tf.executing_eagerly():
-        return runs.restore(tf.transpose(_search(code, candidates, *map(tf.transpose, arguments))))
-    # Compiled code is several times faster. Tiles of a few fixed shapes keep compiling rare.
-    count, length = runs.sources.shape
-    tile_size = _RUNS_PER_TILE * (CosetCode.run_length if code.whole_runs else code.run_length)
-    shifts = (6, 4, 2, 0) if count > _RUNS_PER_TILE else (0,)
-    width = next(w for w in (code.run_length >> s for s in shifts) if w >= length)
-    height, parts = tile_size // width, []
-    for start in range(0, count - 1, height):
-        stop = min(start + height, count - 1)
-        padding = [[0, start + height - stop], [0, width - length]]
-        tile = (tf.transpose(tf.pad(values[start:stop], padding)) for values in arguments)
-        parts.append(tf.transpose(_compiled(code)(candidates, *tile))[: stop - start, :length])
-    return runs.restore(tf.concat([*parts, tf.zeros([1, length], tf.int32)], 0))
+    return runs.restore(tf.transpose(_search(code, candidates, *map(tf.transpose, arguments))))
+
+
+def _search_tiles(
+    code: CosetCode, candidates: Candidates, chosen: np.ndarray, sizes: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """`search` by compiled code, which is faster. Tiles of few shapes keep compiling rare."""
+    result, places, counts = np.zeros(chosen.shape, np.int32), np.flatnonzero(chosen), chosen.sum(1)
+    if not places.size:
+        return result
+    runs = -(-counts // code.run_length)
+    width, tile_size = code.run_length, code.tile_size
+    if runs.sum() * width > tile_size:  # Many short runs take a narrower tile.
+        width = next((w for w in (width >> 6, width >> 4, width >> 2) if w >= counts.max()), width)
+    height, gaps = tile_size // width, width * runs - counts
+    slots = np.arange(places.size) + np.repeat(np.cumsum(gaps) - gaps, counts)
+
+    def tiles(values: np.ndarray) -> np.ndarray:
+        flat = np.zeros(-(-runs.sum() // height) * height * width, values.dtype)
+        flat[slots] = values
+        return flat.reshape(-1, height, width).swapaxes(1, 2)
+
+    arguments = map(tiles, (sizes.take(places), rows.take(places), np.ones(places.size, bool)))
+    found = [_compiled(code)(candidates, *tile).numpy().T for tile in zip(*arguments, strict=True)]
+    result.put(places, np.concatenate(found).take(slots))
+    return result
 
 
 @functools.cache

@@ -1,16 +1,14 @@
 """Symbols to bytes and back, through constriction's ANS coder. docs/format.md specifies it."""
 
 import functools
-import math
 from collections.abc import Iterator
 from typing import Any
 
 import constriction
 import numpy as np
-import tensorflow as tf
 
 from keras_lattice.entropy import tables as layout
-from keras_lattice.entropy.arguments import as_rows
+from keras_lattice.entropy.arrays import as_rows
 from keras_lattice.entropy.coset_code import kinds_of
 from keras_lattice.entropy.frequencies import apportion, as_table
 from keras_lattice.entropy.quantizer import Plan, Quantizer, Symbols
@@ -26,6 +24,8 @@ _TABLES_PER_BIN = 5
 class Stream:
     """Codes the symbols of one plan: first their cosets, then each symbol within its coset.
 
+    It takes and gives NumPy arrays, and so must the quantiser and the plan hold.
+
     Attributes:
         tables_check: The CRC-32 of the quantiser.
         plan_check: The CRC-32 of the plan, and of `context`.
@@ -33,28 +33,28 @@ class Stream:
     """
 
     def __init__(self, quantizer: Quantizer, plan: Plan, context: bytes) -> None:
-        self._code, self._tables = quantizer.code, quantizer.tables.numpy()
+        self._code, self._tables = quantizer.code, quantizer.tables
         self._quantizer, self._plan = quantizer, plan
-        self._shape, self.size = tuple(plan.bins.shape), math.prod(plan.bins.shape)
-        bins, shifts, active, coded = (np.asarray(part).ravel() for part in plan)
+        self._shape, self.size = plan.bins.shape, plan.bins.size
+        bins, shifts, active, coded = map(np.ravel, plan)
         self.tables_check = checksum(self._code.label.encode(), *self._tables)
         self.plan_check = checksum(context, *(p.astype(np.uint8) for p in (bins, shifts, active)))
         self._active = _where(active)
         self._bins, self._shifts = bins[self._active], shifts[self._active]
         self._coded = _where(coded[self._active])
         self._counts = coded.reshape(self._shape).sum(1)
-        odds = layout.odd_frequencies(self._tables.frequencies).numpy()
+        odds = layout.odd_frequencies(self._tables.frequencies)
         self._odds = np.ascontiguousarray(odds[:, layout.EVEN_STATE :]).take(
             self._bins[self._coded], 0
         )
 
-    def quantize(self, residuals: tf.Tensor) -> Symbols:
+    def quantize(self, residuals: np.ndarray) -> Symbols:
         """Returns the symbols of residuals in steps, of any shape that the plan was made for."""
         return self._quantizer.quantize(as_rows(residuals), self._plan)
 
-    def reconstruct(self, symbols: Symbols) -> tf.Tensor:
+    def reconstruct(self, symbols: Symbols) -> np.ndarray:
         """Returns what the symbols stand for."""
-        return self._quantizer.reconstruct(symbols, self._plan)
+        return np.asarray(self._quantizer.reconstruct(symbols, self._plan))
 
     def write(self, symbols: Symbols) -> bytes:
         """Returns the coded symbols."""
@@ -72,11 +72,11 @@ class Stream:
     def seal(self, symbols: Symbols) -> int:
         """The state that coding starts in, and so decoding must end in. It is never 0."""
         checks = np.array([self.tables_check, self.plan_check], np.uint32)
-        return checksum(b"", checks, np.asarray(symbols.values).ravel()[self._active]) or 1
+        return checksum(b"", checks, symbols.values.ravel()[self._active]) or 1
 
     def push(self, stack: Any, symbols: Symbols) -> None:
         """Codes the symbols. A stack gives back the last first, so all is in reverse."""
-        values, kinds = (np.asarray(part).ravel()[self._active] for part in symbols)
+        values, kinds = (part.ravel()[self._active] for part in symbols)
         folded, wide = values.copy(), np.flatnonzero(self._shifts)
         folded[wide] = layout.fold(values[wide], self._shifts[wide])
         lowest = _unfold(folded[wide], self._shifts[wide])
@@ -125,10 +125,10 @@ class Stream:
                 yield order[start : start + count], _model(frequencies, parity)
                 start += count
 
-    def _spread(self, values: np.ndarray) -> tf.Tensor:
+    def _spread(self, values: np.ndarray) -> np.ndarray:
         result = np.zeros(self._shape, np.int32)
         result.reshape(-1)[self._active] = values
-        return tf.constant(result)
+        return result
 
 
 @functools.lru_cache(4096)

@@ -9,7 +9,9 @@ from importlib import resources
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
+
+from keras_lattice.entropy import arrays
+from keras_lattice.entropy.arrays import Array
 
 SCALAR, EVEN_STATE, ODD_STATE = KINDS = range(3)
 UNIT = 256
@@ -61,34 +63,33 @@ def bin_scales() -> np.ndarray:
     return ((np.arange(BINS, dtype=np.int32) + _FIRST_BIN) << _DROPPED_BITS).view(np.float32)
 
 
-def classify(scales: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+def classify(scales: Array) -> tuple[Array, Array]:
     """Returns the bin of each float32 scale, and how many low bits of its symbol are sent raw.
 
     A scale beyond the last bin is halved that many times. Only integer arithmetic decides.
     """
-    bits = tf.bitcast(tf.clip_by_value(scales, 2.0**-4, _WIDEST_SCALE), tf.int32)
-    numbers = tf.bitwise.right_shift(bits + 2 ** (_DROPPED_BITS - 1), _DROPPED_BITS) - _FIRST_BIN
-    shifts = tf.bitwise.right_shift(tf.maximum(numbers - (BINS - BINS_PER_OCTAVE), 0), 3)
+    bits = arrays.bitcast(arrays.clip(scales, 2.0**-4, _WIDEST_SCALE), "int32")
+    numbers = arrays.right_shift(bits + 2 ** (_DROPPED_BITS - 1), _DROPPED_BITS) - _FIRST_BIN
+    shifts = arrays.right_shift(arrays.maximum(numbers - (BINS - BINS_PER_OCTAVE), 0), 3)
     return numbers - BINS_PER_OCTAVE * shifts, shifts
 
 
-def fold(symbols: tf.Tensor, shifts: tf.Tensor) -> tf.Tensor:
+def fold(symbols: Array, shifts: Array) -> Array:
     """Drops the raw bits of symbols: those just above the lowest, which the coset code needs."""
-    half = tf.bitwise.right_shift(tf.bitwise.left_shift(1, shifts), 1)
-    coarse = tf.bitwise.right_shift(tf.bitwise.right_shift(symbols, 1) + half, shifts)
-    return 2 * coarse + parity(symbols)
+    half = arrays.right_shift(arrays.left_shift(1, shifts), 1)
+    return 2 * arrays.right_shift(arrays.right_shift(symbols, 1) + half, shifts) + parity(symbols)
 
 
-def entry(magnitudes: tf.Tensor) -> tf.Tensor:
+def entry(magnitudes: Array) -> Array:
     """Returns where in a table each magnitude is."""
-    return tf.minimum(magnitudes, ESCAPE + parity(magnitudes))
+    return arrays.minimum(magnitudes, ESCAPE + parity(magnitudes))
 
 
-def parity(integers: tf.Tensor) -> tf.Tensor:
+def parity(integers: Array) -> Array:
     """Returns the lowest bits."""
-    return tf.bitwise.bitwise_and(integers, 1)
+    return arrays.bitwise_and(integers, 1)
 
 
-def odd_frequencies(frequencies: Any) -> tf.Tensor:
+def odd_frequencies(frequencies: Array) -> Array:
     """Returns the total frequency of the odd symbols, `(bins, kinds)`."""
-    return 2 * tf.reduce_sum(frequencies[..., 1::2], -1)
+    return 2 * arrays.reduce_sum(frequencies[..., 1::2], -1)

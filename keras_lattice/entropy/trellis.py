@@ -21,6 +21,7 @@ PARITY_CHECKS = {
 }
 # Above any real path's cost, and far enough below 2^31 for the few steps that it survives.
 _UNREACHED = 2**30 + 2**28
+_RUNS_SIDE_BY_SIDE = 128
 _NONE, _ALL = as_table(np.array([0, TOTAL])).tolist()
 
 
@@ -37,6 +38,7 @@ class Trellis(CosetCode):
         super().__init__(f"trellis{states}")
         if run_length != self.run_length:
             self.run_length, self.label = run_length, f"{self.name}/{run_length}"
+        self.tile_size = _RUNS_SIDE_BY_SIDE * run_length
         feedback, forward = PARITY_CHECKS[states]
         state, bit = np.arange(states, dtype=np.int32)[:, None], np.arange(2, dtype=np.int32)
         self.successors = (state ^ (state & 1) * feedback ^ bit * forward) >> 1
