@@ -19,7 +19,7 @@ BEST_AVIF = "AVIF at its best"
 OTHERS = {
     **peers.PEERS,
     BEST_AVIF: peers.pillow(
-        "AVIF", (15, 35, 55, 72, 88), subsampling="4:4:4", speed=3, advanced={"tune": "psnr"}
+        "AVIF", (15, 42, 67, 88), subsampling="4:4:4", speed=3, advanced={"tune": "psnr"}
     ),
 }
 QUANTIZERS = {OURS: "trellis", "plain rounding": "round", "tuned scalar": "Z", "E8": "E8"}

@@ -172,7 +172,7 @@ class PhotoCodec(Composite, keras.Model):
             offsets = keras.random.uniform([count], dtype="float32", seed=self.seed_generator)
             shares = (tf.cast(tf.range(count), tf.float32) + offsets) / tf.cast(count, tf.float32)
             # A little past both ends, so that those are not the edge of what it has seen.
-            quality = 108 * shares - 6
+            quality = 102.7 * shares - 0.8
         elif not tf.is_tensor(quality):
             quality = qualities.checked(qualities.DEFAULT_QUALITY if quality is None else quality)
         steps = qualities.to_step(tf.cast(quality, tf.float32)) * tf.ones([count])

@@ -12,7 +12,7 @@ from keras_lattice.entropy import LatticeEntropyModel
 from keras_lattice.photo import container, pictures
 from keras_lattice.photo import quality as qualities
 from keras_lattice.photo.container import STEP_UNITS, Content
-from keras_lattice.photo.engine import VALUES_PER_PIECE, Engine
+from keras_lattice.photo.engine import Engine, pieces
 from keras_lattice.photo.network import LevelWeights
 
 
@@ -37,7 +37,7 @@ class Coder:
     def encode(self, pixels: np.ndarray, quality: float, profile: bytes = b"") -> bytes:
         """Returns the file of pixels from `as_pixels`."""
         planes, writer = np.atleast_3d(pixels), self._layer.writer()
-        step = self._quantize(planes, quality, writer.write)
+        step = self._quantize(pixels, quality, writer.write)
         alpha = container.pack_alpha(planes[..., -1]) if planes.shape[2] in (2, 4) else b""
         return Content(self.fingerprint, pixels.shape, step, writer.finish(), alpha, profile).pack()
 
@@ -63,16 +63,16 @@ class Coder:
         for number, pixels in enumerate(samples):
             # Low qualities get more pictures, as each of theirs has fewer bits to learn from.
             quality = 100 * ((number + 0.5) / len(samples)) ** 1.5
-            self._quantize(np.atleast_3d(pixels), quality, record)
+            self._quantize(pixels, quality, record)
         residuals, scales = map(np.concatenate, zip(*found, strict=True))
         self._layer.adapt(residuals, 0.0, scales)
 
-    def _quantize(self, planes: np.ndarray, quality: float, write: Callable[..., Any]) -> int:
+    def _quantize(self, pixels: np.ndarray, quality: float, write: Callable[..., Any]) -> int:
         units = round(STEP_UNITS * qualities.to_step(quality))
-        colours, step = planes[..., : 1 if planes.shape[2] < 3 else 3], units / STEP_UNITS
-        pieces = _pieces(self._engine.analyse(colours, step))
+        step = units / STEP_UNITS
+        latents = _in_turn(self._engine.analyse(pictures.colours(pixels), step))
         self._engine.replay(
-            lambda loc, scale: write(next(pieces), loc, scale), planes.shape[:2], step
+            lambda loc, scale: write(next(latents), loc, scale), pixels.shape[:2], step
         )
         return int(units)
 
@@ -98,8 +98,7 @@ def _sha256(parts: Iterable[bytes]) -> bytes:
     return hashlib.sha256(b"".join(parts)).digest()
 
 
-def _pieces(latents: list[Any]) -> Iterator[np.ndarray]:
+def _in_turn(latents: list[Any]) -> Iterator[np.ndarray]:
     """Yields the latents as the engine asks for them, and lets go of each once it is coded."""
     while latents:
-        flat = np.ravel(latents.pop(0))
-        yield from np.split(flat, range(VALUES_PER_PIECE, flat.size, VALUES_PER_PIECE))
+        yield from pieces(latents.pop(0))

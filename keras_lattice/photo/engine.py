@@ -3,13 +3,14 @@
 import collections
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from keras_lattice.photo import network, pyramid, wavelet
+from keras_lattice.photo.fixed_point import on_grid
 from keras_lattice.photo.network import CELL, PASSES
 from keras_lattice.photo.tiles import tiled
 
@@ -65,10 +66,10 @@ class Engine:
         return tiled(lambda part: self._start(part, conditions), [coarse], cells, self._reach)
 
     def predict(self, number: int, state: Any) -> Any:
-        return tiled(self._predict[number], [state], state.shape[1:3], 0)
+        return tiled(self._predict[number], [state], state.shape[1:3], 0, in_place=True)
 
     def absorb(self, number: int, state: Any, values: Any) -> Any:
-        return tiled(self._absorb[number], [state, values], state.shape[1:3], 1)
+        return tiled(self._absorb[number], [state, values], state.shape[1:3], 1, in_place=True)
 
     def finish(self, state: Any, coarse: Any, *passes: Any) -> Any:
         return tiled(self._finish, [state, coarse, *passes], state.shape[1:3], self._reach)
@@ -87,9 +88,8 @@ class Engine:
             return pyramid.ascend(split, pixels[None])[0]
 
     def replay(self, code: pyramid.Code, size: pyramid.Size, step: float) -> None:
-        """Calls `code` on flat pieces of all the latents in turn."""
-        with tf.device("CPU"):
-            collections.deque(self._descend(code, size, step, whole=False), maxlen=0)
+        """Calls `code` on flat pieces of all the latents in turn, and makes no picture."""
+        self._descend(code, size, step, lambda *_: np.empty((1, 0, 0, 3)))
 
     def synthesise(
         self, code: pyramid.Code, size: pyramid.Size, step: float, grey: bool
@@ -97,22 +97,35 @@ class Engine:
         """Calls `code` as `replay` does, and returns `(height, width, 1 or 3)` uint8 pixels."""
         # Grey is the brightness alone, whatever small errors the colours have.
         weights = [1.0, 0.0, 0.0] if grey else [1.0, 1.0, 1.0]
-        with tf.device("CPU"):
-            *_, picture = self._descend(code, size, step, whole=True)
-            pixels = tiled(lambda part: _to_bytes(part, step, weights), [picture], size, 0)
-        return np.asarray(pixels)[0, ..., : 1 if grey else 3]
+
+        def finish(*inputs: Any) -> Any:
+            def to_bytes(*parts: Any) -> tf.Tensor:
+                return _to_bytes(self._finish(*parts), step, weights)
+
+            return tiled(to_bytes, inputs, inputs[0].shape[1:3], self._reach)
+
+        return np.asarray(self._descend(code, size, step, finish))[0, ..., : 1 if grey else 3]
 
     def _descend(
-        self, code: pyramid.Code, size: pyramid.Size, step: float, whole: bool
-    ) -> Iterator[Any]:
+        self, code: pyramid.Code, size: pyramid.Size, step: float, finish: Callable[..., Any]
+    ) -> Any:
         def in_pieces(loc: Any, scale: Any) -> np.ndarray:
-            values, loc, scale = np.empty(loc.shape, np.float32), np.ravel(loc), np.ravel(scale)
-            for start in range(0, values.size, VALUES_PER_PIECE):
-                piece = slice(start, start + VALUES_PER_PIECE)
-                values.reshape(-1)[piece] = code(loc[piece], scale[piece])
+            # The values take the place of `loc`, which saves memory.
+            values = np.require(loc, requirements="CW")
+            for piece, scales in zip(pieces(values), pieces(scale), strict=True):
+                piece[:] = on_grid(np.asarray(code(piece, scales)))
             return values
 
-        return pyramid.descend(self, in_pieces, size, tf.fill([1, 1, 1, 1], step), whole=whole)
+        with tf.device("CPU"):
+            steps = tf.fill([1, 1, 1, 1], step)
+            pictures = pyramid.descend(self, in_pieces, size, steps, finish_last=finish)
+            return collections.deque(pictures, maxlen=1).pop()
+
+
+def pieces(values: Any) -> list[np.ndarray]:
+    """Cuts a pass into the flat views that go to the entropy model."""
+    flat = np.ravel(values)
+    return np.split(flat, range(VALUES_PER_PIECE, flat.size, VALUES_PER_PIECE))
 
 
 def _half(state: tf.Tensor) -> tf.Tensor:

@@ -23,7 +23,7 @@ _MANTISSA, _ONE = 2**23, 127 * 2**23
 
 def on_grid(x: tf.Tensor) -> tf.Tensor:
     """Rounds to a multiple of `1 / GRID`, ties to even."""
-    return tf.math.rint(x * GRID) * (1 / GRID)
+    return (np.rint if isinstance(x, np.ndarray) else tf.math.rint)(x * GRID) * (1 / GRID)
 
 
 def log2(x: tf.Tensor) -> tf.Tensor:

@@ -82,7 +82,7 @@ class Level:
     def start(self, coarse: tf.Tensor, conditions: tf.Tensor) -> tf.Tensor:
         """Returns the state that the half-size picture gives."""
         weights = self._weights
-        state = self._apply(weights.coarse_input, _coarse_features(coarse))
+        state = self._apply(weights.coarse_input, _coarse_features(tf.stop_gradient(coarse)))
         state = self._add(state, self._apply(weights.condition_input, conditions))
         return self._block(weights.coarse_block, state)
 
@@ -103,7 +103,7 @@ class Level:
     def finish(self, state: tf.Tensor, coarse: tf.Tensor, *passes: tf.Tensor) -> tf.Tensor:
         """Returns the picture at twice the size of `coarse`."""
         weights = self._weights
-        picture, texture = _merged(coarse, passes)
+        picture, texture = _merged(tf.stop_gradient(coarse), passes)
         state = self._add(state, self._apply(weights.picture_input, texture))
         for block in weights.picture_blocks:
             state = self._block(block, state)

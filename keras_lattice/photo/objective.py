@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from keras_lattice.entropy import LatticeEntropyModel
 from keras_lattice.photo import network, pyramid, wavelet
+from keras_lattice.photo.fixed_point import on_grid
 
 ERROR_WEIGHT = 6.0
 # The mean absolute deviation of a logistic distribution, in its own scale.
@@ -42,7 +43,7 @@ def simulate(
         values, length = quantize(y, tf.stop_gradient(loc), tf.stop_gradient(scale))
         nats.append(length)
         costs.append(_prediction_cost(y, loc, scale))
-        return values
+        return on_grid(values)
 
     for picture in pyramid.descend(level, code, pyramid.size_of(pixels), step, levels):
         costs.append(ERROR_WEIGHT * _totals(tf.square(picture - targets.pop(0))))

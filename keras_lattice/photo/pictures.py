@@ -85,10 +85,16 @@ def check_size(height: int, width: int) -> None:
         raise checks.invalid("size", "from 1 pixel to 250 megapixels", (height, width))
 
 
+def colours(pixels: np.ndarray) -> np.ndarray:
+    """Returns the one or three planes that are not alpha."""
+    planes = np.atleast_3d(pixels)
+    return planes[..., : 1 if planes.shape[2] < 3 else 3]
+
+
 def as_rgb(pixels: np.ndarray) -> np.ndarray:
     """Drops alpha, and repeats grey three times."""
-    planes = np.atleast_3d(pixels)
-    return planes[..., :3] if planes.shape[2] > 2 else planes[..., :1].repeat(3, 2)
+    planes = colours(pixels)
+    return planes if planes.shape[2] == 3 else planes.repeat(3, 2)
 
 
 def _as_picture(image: Image.Image, path: Path) -> Picture:

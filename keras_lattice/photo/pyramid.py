@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice.photo.fixed_point import on_grid
 from keras_lattice.photo.network import CELL, PASSES, conditions
 
 LEVELS = 7
 Size = tuple[Any, Any]
 Code = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
-"""Maps the `loc` and the `scale` of the next latents to their quantised values."""
+"""Maps the `loc` and the `scale` of the next latents to their quantised values, on the grid."""
 
 
 def sizes(size: Size, levels: int = LEVELS) -> list[Size]:
@@ -52,7 +51,12 @@ def ascend(
 
 
 def descend(
-    level: Any, code: Code, size: Size, step: tf.Tensor, levels: int = LEVELS, whole: bool = True
+    level: Any,
+    code: Code,
+    size: Size,
+    step: tf.Tensor,
+    levels: int = LEVELS,
+    finish_last: Callable[..., Any] | None = None,
 ) -> Iterator[tf.Tensor]:
     """Codes the base and then each level's passes, and yields each level's picture.
 
@@ -62,20 +66,19 @@ def descend(
         size: Of the whole picture.
         step: `(batch, 1, 1, 1)`, in pixel values.
         levels: As for `ascend`.
-        whole: Whether to yield the last picture too, which an encoder can do without.
+        finish_last: Replaces `level.finish` for the whole picture.
     """
     *level_sizes, base_size = sizes(size, levels)
     loc = tf.zeros([step.shape[0] or tf.shape(step)[0], *base_size, 3])
     spread = np.array([64.0, 16.0, 8.0]) * 2**levels
-    picture = on_grid(code(loc, loc + tf.cast(spread / tf.cast(step, tf.float64), tf.float32)))
+    picture = code(loc, loc + tf.cast(spread / tf.cast(step, tf.float64), tf.float32))
     for number, (height, width) in reversed(list(enumerate(level_sizes))):
         state, passes = level.start(picture, conditions(number, step)), []
         for index in range(len(PASSES)):
             state, loc, scale = level.predict(index, state)
-            passes.append(on_grid(code(loc, scale)))
+            passes.append(code(loc, scale))
+            del loc, scale  # A large picture's would otherwise outlive the next.
             state = level.absorb(index, state, passes[-1])
-        if number == 0 and not whole:
-            return
-        picture = level.finish(state, picture, *passes)[:, :height, :width]
+        finish = finish_last if finish_last and number == 0 else level.finish
+        picture = finish(state, picture, *passes)[:, :height, :width]
         yield picture
-        picture = tf.stop_gradient(picture)

@@ -7,11 +7,11 @@ from typing import Any
 
 from keras_lattice import checks
 
-COARSEST_STEP, FINEST_STEP = 88.0, 3.5
+COARSEST_STEP, FINEST_STEP = 104.0, 3.5
 """The quantiser's step, in pixel values, at qualities 0 and 100."""
 DEFAULT_QUALITY = 50
 TOLERANCE = 0.03
-_QUALITY_PER_E_FOLD = 33.0  # About how much quality makes a photograph e times as large.
+_QUALITY_PER_E_FOLD = 31.0  # About how much quality makes a photograph e times as large.
 _ATTEMPTS = 16
 
 

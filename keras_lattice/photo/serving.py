@@ -7,6 +7,7 @@ from keras_lattice import files
 from keras_lattice.photo import network, pyramid, wavelet
 from keras_lattice.photo import quality as qualities
 from keras_lattice.photo.container import STEP_UNITS
+from keras_lattice.photo.fixed_point import on_grid
 
 
 def write_saved_model(weights: network.LevelWeights, path: files.PathLike) -> None:
@@ -25,7 +26,7 @@ def write_saved_model(weights: network.LevelWeights, path: files.PathLike) -> No
         def take(loc: tf.Tensor, scale: tf.Tensor) -> tf.Tensor:
             ends.append(ends[-1] + tf.reduce_prod(tf.shape(loc)[1:]))
             values = tf.reshape(latents[:, ends[-2] : ends[-1]], tf.shape(loc))
-            return tf.ensure_shape(values, loc.shape)
+            return on_grid(tf.ensure_shape(values, loc.shape))
 
         *_, picture = pyramid.descend(level, take, (size[0], size[1]), steps)
         return {"pixels": tf.cast(tf.math.rint(wavelet.to_pixels(picture, steps)), tf.uint8)}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-CELLS_PER_TILE = 2**16
+CELLS_PER_TILE = 2**15
 
 
 def tiled(
@@ -15,6 +15,7 @@ def tiled(
     inputs: Sequence[Any],
     cells: tuple[int, int],
     reach: int,
+    in_place: bool = False,
 ) -> Any:
     """Returns `function(*inputs)`.
 
@@ -23,6 +24,8 @@ def tiled(
         inputs: Their sides, and those of the outputs, are whole multiples of `cells`.
         cells: How many rows and columns of cells the picture has.
         reach: How many cells away an input can change an output.
+        in_place: Whether the first output may overwrite the first input, if that is an array.
+            Each of its cells must then depend on no other cell of that input.
     """
     if cells[0] * cells[1] <= CELLS_PER_TILE:
         return function(*inputs)
@@ -35,7 +38,10 @@ def tiled(
     for (rows, wide_rows), (columns, wide_columns) in itertools.product(*spans):
         result = function(*(_cut(x, cells[0], wide_rows, wide_columns) for x in inputs))
         parts = [np.asarray(part) for part in tf.nest.flatten(result)]
-        wholes = wholes or [_empty(part, len(wide_rows), cells) for part in parts]
+        if not wholes:
+            wholes = [_empty(part, len(wide_rows), cells) for part in parts]
+            if in_place and isinstance(inputs[0], np.ndarray):
+                wholes[0] = inputs[0]
         inner = _within(rows, wide_rows), _within(columns, wide_columns)
         for whole, part in zip(wholes, parts, strict=True):
             _cut(whole, cells[0], rows, columns)[...] = _cut(part, len(wide_rows), *inner)

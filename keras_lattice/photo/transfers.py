@@ -55,8 +55,7 @@ def encode(
         if error.data is None:
             raise
         data, remark = error.data, f" (no quality comes nearer to {bpp:g} bits a pixel)"
-    planes = np.s_[..., : 1 if np.atleast_3d(pixels).shape[2] < 3 else 3]
-    psnr = peers.psnr(*(np.atleast_3d(x)[planes] for x in (pixels, codec.decompress(data))))
+    psnr = peers.psnr(pictures.colours(pixels), pictures.colours(codec.decompress(data)))
     with files.atomic(target) as scratch:
         scratch.write_bytes(data)
     return f"{_summary(target, data, pixels)}, PSNR {psnr:.2f} dB{remark}"

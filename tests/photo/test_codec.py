@@ -134,8 +134,7 @@ def test_tiles_change_no_bit(codec, monkeypatch):
 def test_large_passes_go_in_pieces_and_segments(codec, monkeypatch):
     pixels = photo(40, 40)
     expected = psnr(pixels, round_trip(codec, pixels, 70))
-    for module in ("engine", "coding"):
-        monkeypatch.setattr(f"keras_lattice.photo.{module}.VALUES_PER_PIECE", 500)
+    monkeypatch.setattr("keras_lattice.photo.engine.VALUES_PER_PIECE", 500)
     monkeypatch.setattr(passes, "_VALUES_PER_SEGMENT", 1000)
     assert psnr(pixels, round_trip(codec, pixels, 70)) == pytest.approx(expected, abs=0.3)
 
