@@ -111,7 +111,7 @@ class Engine:
     ) -> Any:
         def in_pieces(loc: Any, scale: Any) -> np.ndarray:
             # The values take the place of `loc`, which saves memory.
-            values = np.require(loc, requirements="CW")
+            values = np.require(loc, requirements=["C", "W"])
             for piece, scales in zip(pieces(values), pieces(scale), strict=True):
                 piece[:] = on_grid(np.asarray(code(piece, scales)))
             return values
