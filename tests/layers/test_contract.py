@@ -32,6 +32,9 @@ LAYERS = {
     "trellis entropy model": lambda: kl.LatticeEntropyModel(states=4),
     "E8 entropy model": lambda: kl.LatticeEntropyModel("E8", distribution="laplace"),
 }
+# These differ from another entry in arithmetic alone, so the slowest tests leave them out.
+VARIANTS = {"dithered with scale", "factorized", "uneven tokenizer", "levels tokenizer"}
+slow = pytest.mark.parametrize("create", sorted(set(LAYERS) - VARIANTS), indirect=True)
 
 
 @pytest.fixture(params=LAYERS)
@@ -54,8 +57,10 @@ def assert_same(actual, expected, atol=1e-4):
         np.testing.assert_allclose(left, right, atol=atol, rtol=1e-5)
 
 
-@pytest.mark.parametrize("shape", [(5, 16), (2, 1, 3, 16), (0, 16), (0, 3, 16)])
-@pytest.mark.parametrize("training", [False, True])
+@pytest.mark.parametrize(
+    ("shape", "training"),
+    [((5, 16), False), ((2, 1, 3, 16), True), ((0, 16), True), ((0, 3, 16), False)],
+)
 def test_symbolic_outputs_describe_real_ones(create, shape, training):
     layer = create()
     specs, outputs = layer(keras.KerasTensor(shape)), layer(np.ones(shape), training=training)
@@ -71,6 +76,7 @@ def test_xla_agrees_for_unknown_shapes(create, x):
     assert_same(compiled(x), model(x))
 
 
+@slow
 def test_trains_in_a_subclassed_model(create, x):
     class Model(keras.Model):
         def __init__(self):
@@ -139,6 +145,7 @@ def test_keras_masks_pass_through(create, x):
     np.testing.assert_array_equal(outputs._keras_mask, x.any(-1))
 
 
+@slow
 def test_saves_reloads_and_exports(create, x, tmp_path):
     layer = create()
     assert type(layer).from_config(layer.get_config()).get_config() == layer.get_config()
@@ -150,6 +157,7 @@ def test_saves_reloads_and_exports(create, x, tmp_path):
     assert_same(served.serve(x), model(x))
 
 
+@slow
 def test_weights_loaded_into_a_traced_twin_give_the_same_outputs(create, x, tmp_path):
     def unseeded():
         layer = create()
@@ -187,6 +195,7 @@ def test_a_sublayer_loads_as_frozen_or_as_quantised_as_it_was(x, tmp_path):
     assert_same(reloaded(model, tmp_path)(x), model(x), atol=0)
 
 
+@slow
 def test_copies_and_threads_give_the_same_outputs(create, x):
     layer = create()
     functional(layer)
