@@ -106,6 +106,10 @@ class Protocol:
         """How many runs a finished cell has."""
         return {"quick": 1, "converged": _CONVERGED_SEEDS}.get(self.name, 2 * len(PAPER_RATES) + 16)
 
+    def samples_for(self, run: Run) -> int:
+        """Returns a run's importance samples. A converged cell spends them on its first run."""
+        return 1 if self.name == "converged" and run.seed else self.samples
+
     def pending(self, cell: Cell, finished: list[Record]) -> list[Run]:
         """Returns the runs of `cell` that can start, given the records of its finished ones."""
         seeds = {record["seed"] for record in finished}

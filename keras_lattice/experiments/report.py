@@ -109,9 +109,10 @@ def _data_set_tables(runs: Runs) -> list[str]:
     parts.append(_grid(runs, lambda cell, best: _beside(best["test_nll"], published_nll(cell))))
     if samples > 1:
         parts.append(f"At {samples:,} samples, ± the standard error of the gain over 1 sample:")
+        bounded = {cell: _with_bound(records) for cell, records in runs.items()}
         parts.append(
             _grid(
-                runs,
+                {cell: records for cell, records in bounded.items() if records},
                 lambda cell, best: _beside(
                     best["test_nll"] - best["test_gain"],
                     published_nll(cell, samples),
@@ -119,13 +120,18 @@ def _data_set_tables(runs: Runs) -> list[str]:
                 ),
             )
         )
-    if any(len(records) > 1 for records in runs.values()):
+    columns = {cell[1:3] for cell, records in runs.items() if len(records) > 1}
+    if repeated := {cell: records for cell, records in runs.items() if cell[1:3] in columns}:
         parts.append("Mean ± standard deviation of the single-sample test NLL over the runs:")
-        parts.append(_grid(runs, lambda cell, _: _spread(runs[cell])))
-        parts += _contests(runs)
+        parts.append(_grid(repeated, lambda cell, _: _spread(runs[cell])))
+        parts += _contests(repeated)
     parts.append("Seconds for a training epoch:")
     parts.append(_grid(runs, lambda _, best: f"{best['epoch_seconds']:.2f}"))
     return parts
+
+
+def _with_bound(records: list[Record]) -> list[Record]:
+    return [record for record in records if "test_gain" in record or record["status"] != "ok"]
 
 
 def _columns(runs: Runs) -> list[tuple[str, int]]:
@@ -134,16 +140,13 @@ def _columns(runs: Runs) -> list[tuple[str, int]]:
 
 
 def _grid(runs: Runs, entry: Callable[[Cell, Record], str]) -> str:
-    data, columns = next(iter(runs)).data, _columns(runs)
-
-    def text(cell: Cell) -> str:
-        best = select(runs.get(cell, []))
-        return entry(cell, best) if best else "diverged" if cell in runs else ""
-
+    texts = {
+        cell[1:]: entry(cell, best) if (best := select(records)) else "diverged"
+        for cell, records in runs.items()
+    }
+    columns = _columns(runs)
     methods = [method for method in METHODS if any(cell.method == method for cell in runs)]
-    rows = [
-        [method, *(text(Cell(data, *column, method)) for column in columns)] for method in methods
-    ]
+    rows = [[m, *(texts.get((*column, m), "") for column in columns)] for m in methods]
     return markdown(["", *(f"{architecture} {size}" for architecture, size in columns)], rows)
 
 

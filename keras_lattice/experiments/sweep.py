@@ -145,7 +145,7 @@ def _execute(source: str, run: Run, protocol: Protocol, path: files.PathLike) ->
     record = {
         **run.cell._asdict(),
         "seed": run.seed,
-        **results.summarize(model, splits, history, protocol.samples, protocol.subset),
+        **results.summarize(model, splits, history, protocol.samples_for(run), protocol.subset),
         "schedule": dataclasses.asdict(run.schedule),
         "protocol": dataclasses.asdict(protocol),
     }

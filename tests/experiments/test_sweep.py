@@ -83,6 +83,7 @@ def test_the_converged_protocol_gives_every_row_one_budget_and_three_seeds():
     assert {run.schedule.epochs for run in runs} == {80}
     assert [run.seed for run in protocol.pending(CELL, [record(CELL, 1, 99.0)])] == [0, 2]
     assert protocol.subset == 500
+    assert [protocol.samples_for(run) for run in runs[:3]] == [10_000, 1, 1]
 
 
 def test_patience_halves_stops_and_restores(source, monkeypatch):
@@ -137,16 +138,16 @@ os._exit(0)
 
 
 def test_a_sweep_leaves_the_devices_to_its_workers_and_resumes_once_killed(
-    source, tmp_path, monkeypatch
+    source, tmp_path, monkeypatch, in_this_process
 ):
     monkeypatch.chdir(tmp_path)
     options = "--architectures linear --latent-dims 2 4 6 --methods gaussian --epochs 1 --samples 1"
     arguments = ["sweep", "--data", source, "--results", "runs.jsonl", *options.split()]
-    run_python("-c", KILLED_AFTER_ONE_RUN, *arguments, "--shard", "1/2")
+    run_python("-c", KILLED_AFTER_ONE_RUN, *arguments, "--shard", "1/3", "--jobs", "2")
     (first,) = results.read("runs.jsonl")
     assert first["latent_dim"] == 2
 
-    assert cli.main([*arguments, "--jobs", "2", "--report", "report.md"]) == 0
+    assert cli.main([*arguments, "--report", "report.md"]) == 0
     records = results.read("runs.jsonl")
     assert records[0] == first
     assert sorted(r["latent_dim"] for r in records) == [2, 4, 6]
@@ -186,6 +187,17 @@ def test_the_report_has_the_papers_tables(tmp_path):
     ]:
         assert expected in text
     assert (tmp_path / "report.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_report_shows_only_the_bounds_and_spreads_that_were_measured():
+    unbounded = {k: v for k, v in record(CELL, 1, 90).items() if "gain" not in k}
+    alone = record(CELL._replace(latent_dim=16), 0, 80)
+    text = report.tables(report.group([record(CELL, 0, 92), unbounded, alone]))
+    assert "| gaussian | 91.00 | 81.00 |" in text
+    assert "| gaussian | 88.00 ± 0.10 | 76.00 ± 0.10 |" in text
+    assert "| gaussian | 92.00 ± 1.41 |\n" in text
+    assert text.count("Probability") == 1
+    assert "88.00" not in report.tables(report.group([unbounded]))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
