@@ -11,7 +11,7 @@ def in_xla() -> bool:
 
 
 class BuildsItself:
-    """For a model that is built, with its optimiser, before Keras's `fit` or `evaluate` starts.
+    """For a model that is built before Keras's `fit` or `evaluate` starts.
 
     Under a strategy Keras would average a batch across the replicas, only to learn its shape.
     That fails for integer data, for a short batch and across workers.
@@ -19,3 +19,10 @@ class BuildsItself:
 
     def _maybe_symbolic_build(self, iterator: Any = None, data_batch: Any = None) -> None:
         pass
+
+    def make_train_function(self: Any, force: bool = False) -> Any:
+        """Builds the optimiser first, as the step that is skipped above would have."""
+        if self.built and not self.optimizer.built:
+            with self.distribute_strategy.scope():
+                self.optimizer.build(self.trainable_variables)
+        return super().make_train_function(force)  # type: ignore[misc]

@@ -139,9 +139,6 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
 
     def make_train_function(self, force: bool = False) -> Any:
         self._avoid_xla_under_a_strategy()
-        if self.built and not self.optimizer.built:
-            with self.distribute_strategy.scope():
-                self.optimizer.build(self.trainable_variables)
         return super().make_train_function(force)
 
     def make_test_function(self, force: bool = False) -> Any:

@@ -12,6 +12,7 @@ import tensorflow as tf
 from keras_lattice import checks, exporting, files
 from keras_lattice.compression import FormatError
 from keras_lattice.entropy import LatticeEntropyModel
+from keras_lattice.internals import BuildsItself
 from keras_lattice.networks.base import Shape, serializable
 from keras_lattice.networks.composite import Composite
 from keras_lattice.photo import network, objective, pyramid, serving, shipped
@@ -25,7 +26,7 @@ _TRAINING_LEVELS = network.LEVEL_KINDS
 
 
 @serializable
-class PhotoCodec(Composite, keras.Model):
+class PhotoCodec(BuildsItself, Composite, keras.Model):
     """A lossy codec for photographs, with one set of weights for every quality.
 
     A picture becomes a wavelet pyramid, which is coded from coarse to fine. A small network
@@ -167,7 +168,7 @@ class PhotoCodec(Composite, keras.Model):
             # A replica may get no picture, and oneDNN's convolutions then give a wrong shape.
             count = tf.maximum(given, 1)
             padded = tf.pad(pixels, [[0, count - given], [0, 0], [0, 0], [0, 0]])
-            pixels = tf.ensure_shape(padded, pixels.shape)
+            pixels = tf.ensure_shape(padded, (None, *pixels.shape[1:]))
         if quality is None and training:
             offsets = keras.random.uniform([count], dtype="float32", seed=self.seed_generator)
             shares = (tf.cast(tf.range(count), tf.float32) + offsets) / tf.cast(count, tf.float32)

@@ -35,12 +35,11 @@ def test_fitting_on_two_replicas_shrinks_files_and_renames_the_weights(strategy,
     with strategy.scope():
         codec = kl.PhotoCodec(8, 1, "Z")
         codec.compile(keras.optimizers.Adam(0.01))
-    before = codec.compress(X[0])
-    # The last batch leaves the second replica with nothing.
-    codec.fit(
-        tf.data.Dataset.from_tensor_slices(X[:3]).repeat(27).batch(2), shuffle=False, verbose=0
-    )
-    assert len(codec.compress(X[0])) < len(before)
+    pixels = photo(64, 64)
+    before = codec.compress(pixels)
+    # A batch of one leaves the second replica with nothing, as the last batch of an epoch may.
+    codec.fit(tf.data.Dataset.from_tensors(pixels[None]).repeat(60), shuffle=False, verbose=0)
+    assert len(codec.compress(pixels)) < len(before)
     with pytest.raises(kl.FormatError, match="needs the weights"):
         codec.decompress(before)
 
