@@ -26,16 +26,12 @@ gc.set_threshold(100_000, 20, 20)
 
 @pytest.fixture(autouse=True, scope="session")
 def _no_autotuning():
-    # A pass over an array ends only when tf.data's autotuner next wakes, which doubles each fit.
-    create = tf.data.Options
-
-    def options():
-        result = create()
-        result.autotune.enabled = False
-        return result
-
+    # An iterator ends only when tf.data's autotuner next wakes, up to a minute after a slow trace.
+    # Every iterator is made through this hook, and no public setting reaches them all.
+    options = tf.data.Options()
+    options.autotune.enabled = False
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tf.data, "Options", options)
+        patch.setattr(tf.data.Dataset, "_apply_debug_options", lambda x: x.with_options(options))
         yield
 
 
