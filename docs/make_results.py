@@ -10,10 +10,11 @@ from keras_lattice import files
 from keras_lattice.experiments import report, results
 
 DOCS = Path(__file__).parent
+SWEEPS = ("reproduction", "converged")
 
 
-def sweep() -> report.Runs:
-    return report.group(results.read(DOCS / "results" / "reproduction.jsonl"))
+def sweep(name: str) -> report.Runs:
+    return report.group(results.read(DOCS / "results" / f"{name}.jsonl"))
 
 
 def flags(record: results.Record) -> str:
@@ -56,7 +57,8 @@ def recipes() -> str:
 
 
 def render() -> str:
-    tables = {"recipes": recipes(), "reproduction": report.tables(sweep(), level=3)}
+    tables = {name: report.tables(sweep(name), level=4) for name in SWEEPS}
+    tables["recipes"] = recipes()
     return re.sub(
         r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)",
         lambda match: f"{match[1]}\n{tables[match[2]]}\n{match[3]}",
@@ -67,4 +69,5 @@ def render() -> str:
 
 if __name__ == "__main__":
     files.write_text(DOCS / "results.md", render())
-    report.plot(sweep(), DOCS / "images" / "nll_against_nsm.png")
+    every_cell = {cell: runs for name in SWEEPS for cell, runs in sweep(name).items()}
+    report.plot(every_cell, DOCS / "images" / "nll_against_nsm.png")
