@@ -21,7 +21,7 @@ class BuildsItself:
         pass
 
     def make_train_function(self: Any, force: bool = False) -> Any:
-        """Builds the optimiser first, as the step that is skipped above would have."""
+        # The step that is skipped above would have built the optimiser.
         if self.built and not self.optimizer.built:
             with self.distribute_strategy.scope():
                 self.optimizer.build(self.trainable_variables)
