@@ -3,15 +3,16 @@
 import dataclasses
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice import checks
+from keras_lattice import checks, files
 from keras_lattice.data import Splits
+from keras_lattice.experiments.resuming import Resume
 from keras_lattice.models import Autoencoder
 
 
@@ -79,19 +80,40 @@ def train(
     verbose: int = 0,
     validate: bool = True,
     callbacks: Sequence[keras.callbacks.Callback] = (),
+    *,
+    make_optimizer: Callable[..., keras.Optimizer] = keras.optimizers.Adam,
+    augment: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] | None = None,
+    checkpoint: files.PathLike | None = None,
 ) -> dict[str, list[float]]:
     """Compiles and fits a new model, and returns its history with each epoch's `seconds`.
 
-    A run whose loss stops being finite ends there. `validate=False` skips the validation
-    after each epoch, where the schedule does not need it.
+    A run whose loss stops being finite ends there.
+
+    Args:
+        model: An untrained model.
+        data: Its data.
+        schedule: The budget and the optimiser's settings.
+        verbose: As in `fit`.
+        validate: Whether to validate after each epoch even where the schedule does not need it.
+        callbacks: Further callbacks of `fit`.
+        make_optimizer: Takes the learning rate, and `weight_decay` by name.
+        augment: Takes a training batch and the share of the epochs done, and changes the batch.
+        checkpoint: A folder that is written after each epoch. The same call goes on from there.
     """
     training_batches = batches(data.train, schedule.batch_size, shuffle=True)
     steps = len(training_batches) * (schedule.epochs or 0)
+    if schedule.patience and (augment or checkpoint):
+        expected = "None when `augment` or `checkpoint` is given"
+        raise checks.invalid("schedule.patience", expected, schedule.patience)
     model.warmup_steps = int(schedule.rate_warmup * steps)
     model.adapt(data.train)
     for split in (data.validation, data.test):
         model.conform(split)  # Now, not after hours of training.
     callbacks = [EpochMonitor(), *callbacks]
+    if augment:
+        progress = _Progress()
+        training_batches = training_batches.map(lambda x: augment(x, progress.share.value()))
+        callbacks.append(progress)
     learning_rate: Any = schedule.learning_rate
     if schedule.patience is None:
         ramp = max(steps // 50, 1)
@@ -105,7 +127,7 @@ def train(
             keras.callbacks.EarlyStopping(patience=stop_after, restore_best_weights=True),
         ]
     with model.distribute_strategy.scope():
-        optimizer = keras.optimizers.Adam(learning_rate, weight_decay=schedule.weight_decay or None)
+        optimizer = make_optimizer(learning_rate, weight_decay=schedule.weight_decay or None)
         optimizer.exclude_from_weight_decay(
             [w for w in model.trainable_weights if "kernel" not in w.name]
         )
@@ -115,20 +137,37 @@ def train(
             jit_compile=alone and _gains_from_xla(model),
             steps_per_execution=min(50, len(training_batches)) if alone else 1,
         )
+    run = (
+        f"{type(model).__name__} of {model.count_params()} weights on {data.name}, "
+        f"{type(optimizer).__name__}, {schedule}"
+    )
+    recorder = Resume(checkpoint, run) if checkpoint else keras.callbacks.History()
     model.fit(
         training_batches,
         validation_data=batches(data.validation) if validate or schedule.patience else None,
         shuffle=False,
         epochs=schedule.epochs or 2**31,
-        callbacks=callbacks,
+        callbacks=[*callbacks, recorder],
         verbose=verbose,
     )
-    return {name: [float(v) for v in values] for name, values in model.history.history.items()}
+    return {name: [float(v) for v in values] for name, values in recorder.history.items()}
 
 
 def _gains_from_xla(model: Autoencoder) -> bool:
     # On a CPU, XLA's convolutions are several times slower than TensorFlow's own.
     return model.architecture in ("linear", "gated") or bool(tf.config.list_physical_devices("GPU"))
+
+
+class _Progress(keras.callbacks.Callback):
+    """Holds the share of the epochs done where an input pipeline can read it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        with tf.device("CPU"):
+            self.share = tf.Variable(0.0, trainable=False)
+
+    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
+        self.share.assign(epoch / self.params["epochs"])
 
 
 class EpochMonitor(keras.callbacks.Callback):
