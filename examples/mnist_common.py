@@ -8,9 +8,9 @@ from pathlib import Path
 
 import keras
 
-import keras_lattice as kl
 from keras_lattice import checks, data, files
 from keras_lattice.experiments import plots, results
+from keras_lattice.models import Autoencoder, GaussianVAE
 
 
 def load_digits(source: str | None) -> data.Splits:
@@ -24,20 +24,28 @@ def load_digits(source: str | None) -> data.Splits:
         return data.load(data.SAMPLE)
 
 
-def parse_arguments(name: str, epochs: int) -> tuple[argparse.Namespace, data.Splits]:
-    """Returns the command line's options and the digits that it names, and sets the precision."""
+def parse_arguments(
+    name: str, epochs: int | None, **switches: str
+) -> tuple[argparse.Namespace, data.Splits]:
+    """Returns the command line's options and the digits that it names, and sets the precision.
+
+    `switches` are further flags, each with its help.
+    """
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     parser.add_argument("--data", help="an .npz, or 'sample' (default: TFDS binarized_mnist)")
-    parser.add_argument("--epochs", type=int, default=epochs, help="(%(default)s)")
+    parser.add_argument("--epochs", type=int, default=epochs, help=f"({epochs or 'by recipe'})")
     parser.add_argument("--out", type=Path, default=Path("runs", name), help="(%(default)s)")
     precisions = ("float32", "mixed_bfloat16", "mixed_float16")
     parser.add_argument(
         "--precision", choices=precisions, default="float32", help="of the networks"
     )
+    for switch, text in switches.items():
+        parser.add_argument(f"--{switch}", action="store_true", help=text)
     args = parser.parse_args()
     keras.config.set_dtype_policy(args.precision)
     try:
-        checks.integer("--epochs", args.epochs)
+        if args.epochs is not None:
+            checks.integer("--epochs", args.epochs)
         digits = load_digits(args.data)
         args.out.mkdir(parents=True, exist_ok=True)
     except (ValueError, OSError) as error:
@@ -46,7 +54,7 @@ def parse_arguments(name: str, epochs: int) -> tuple[argparse.Namespace, data.Sp
 
 
 def write_report(
-    model: kl.LatticeVAE, digits: data.Splits, history: dict[str, list[float]], out: Path
+    model: Autoencoder, digits: data.Splits, history: dict[str, list[float]], out: Path
 ) -> None:
     """Prints the test code length, and writes the metrics and three pictures."""
     metrics = {"data": digits.name, **results.summarize(model, digits, history)}
@@ -54,7 +62,8 @@ def write_report(
         sys.exit("error: training diverged.")
     nats_to_bits_a_pixel = 1 / math.log(2) / digits.test[0].size
     metrics["test_bits_per_pixel"] = round(metrics["test_nll"] * nats_to_bits_a_pixel, 5)
-    print(f"\nTest split of {digits.name}, really quantised:")
+    kind = "a bound" if isinstance(model, GaussianVAE) else "really quantised"
+    print(f"\nTest split of {digits.name}, {kind}:")
     for label, key in (("rate", "rate"), ("reconstruction", "reconstruction"), ("total", "nll")):
         nats = metrics[f"test_{key}"]
         print(f"  {label:15}{nats:8.2f} nats{nats * nats_to_bits_a_pixel:9.4f} bits a pixel")

@@ -1,21 +1,53 @@
-"""Trains the best recipe on binarised MNIST: one Leech vector, and convolutional networks."""
+"""Trains the best recipes on binarised MNIST: one Leech vector, and convolutional networks."""
+
+import shutil
+import sys
+from typing import Any
 
 import keras
 from mnist_common import parse_arguments, write_report
+from mnist_long import ConvolutionMuon, shift_some
 
 import keras_lattice as kl
 from keras_lattice.experiments import training
 
-args, digits = parse_arguments("mnist_leech", epochs=40)
+args, digits = parse_arguments(
+    "mnist_leech",
+    epochs=None,
+    long="a deeper model, for 80 epochs and not 40",
+    gaussian="train the matching Gaussian VAE",
+)
 keras.utils.set_random_seed(0)
 
+options: dict[str, Any] = {
+    "latent_dim": 24,
+    "architecture": "convolutional",
+    "prior": "autoregressive",
+}
+extras: dict[str, Any] = {}
+if args.long:
+    options |= {"depth": 2, "prior_options": {"hidden_units": 512}}
+    schedule = training.Schedule(args.epochs or 80, 3e-3, weight_decay=0.15, rate_warmup=0.1)
+    extras = {"make_optimizer": ConvolutionMuon, "augment": shift_some}
+else:
+    schedule = training.Schedule(args.epochs or 40, 3e-3, weight_decay=0.2)
+
 with training.default_strategy().scope():
-    model = kl.LatticeVAE("Leech", latent_dim=24, architecture="convolutional")
+    model = kl.GaussianVAE(**options) if args.gaussian else kl.LatticeVAE("Leech", **options)
 
-# `train` compiles and fits as mnist_e8.py does in full.
-schedule = training.Schedule(args.epochs, learning_rate=3e-3, weight_decay=0.2)
-history = training.train(model, digits, schedule, verbose=2)
+# `train` compiles and fits as mnist_e8.py does in full. A stopped run goes on where it was.
+checkpoint = args.out / "checkpoint"
+try:
+    history = training.train(model, digits, schedule, verbose=2, checkpoint=checkpoint, **extras)
+except FileExistsError as error:
+    sys.exit(f"error: {error}")
 
+if args.long:
+    # A stock optimiser, so that the file loads without mnist_long.py.
+    with model.distribute_strategy.scope():
+        model.compile("adam", jit_compile=False)
+        model.optimizer.build(model.trainable_variables)
 model.save(args.out / "model.keras")
 model.export(args.out / "saved_model")
 write_report(model, digits, history, args.out)
+shutil.rmtree(checkpoint)

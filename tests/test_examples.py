@@ -63,6 +63,41 @@ def test_mnist_leech_reports_the_saved_models_code_length(run, tmp_path):
     )
 
 
+def test_the_long_recipe_trains_the_matching_gaussian(run, tmp_path):
+    assert "a bound" in run("mnist_leech.py", "--data", "data.npz", "--long", "--gaussian")
+    model = keras.saving.load_model("out/model.keras")
+    assert (type(model).__name__, model.depth) == ("GaussianVAE", 2)
+    assert not (tmp_path / "out/checkpoint").exists()
+
+
+@pytest.fixture
+def long_recipe(run):
+    return importlib.import_module("mnist_long")
+
+
+def test_digits_are_shifted_by_a_pixel_until_near_the_end(long_recipe):
+    digits = np.zeros((4000, 5, 6), np.float32)
+    digits[:, 2, 3] = 1
+    counts = long_recipe.shift_some(tf.constant(digits), 0.0).numpy().mean(0)
+    expected = np.zeros((5, 6))
+    expected[1:4, 2:5] = 0.5 / 9
+    expected[2, 3] += 0.5
+    np.testing.assert_allclose(counts, expected, rtol=0.25)
+    np.testing.assert_array_equal(long_recipe.shift_some(tf.constant(digits), 0.9), digits)
+
+
+def test_muon_steps_along_a_convolutions_singular_vectors_and_adam_elsewhere(long_recipe):
+    rng = np.random.default_rng(0)
+    gradients = [rng.normal(size=shape).astype(np.float32) for shape in [(3, 3, 8, 8), (9, 8)]]
+    kernels = [keras.Variable(0 * gradient) for gradient in gradients]
+    long_recipe.ConvolutionMuon(1.0).apply(list(map(tf.constant, gradients)), kernels)
+    left, _, right = np.linalg.svd(gradients[0].reshape(72, 8), full_matrices=False)
+    gains = left.T @ kernels[0].numpy().reshape(72, 8) @ right.T / (-0.2 * math.sqrt(72))
+    np.testing.assert_allclose(gains, np.diag(np.diag(gains)), atol=1e-3)
+    np.testing.assert_allclose(np.diag(gains), 1, atol=0.35)
+    np.testing.assert_allclose(kernels[1].numpy(), -np.sign(gradients[1]), atol=0.01)
+
+
 def test_a_missing_file_is_no_reason_to_fall_back(run):
     with pytest.raises(SystemExit, match=r"missing\.npz"):
         run("mnist_e8.py", "--data", "missing.npz")
