@@ -42,12 +42,10 @@ _QUICK_CHANGES: dict[tuple[str, str], dict[str, Any]] = {
     ("gated", "vq"): {"learning_rate": 3e-3},
 }
 
-# One budget for every row. The rest was chosen on MNIST's validation split, at gated 32.
+# One budget for every row. The rest was chosen on validation data.
 _CONVERGED_EPOCHS, _CONVERGED_SEEDS = 80, 3
 _CONVERGED_WARMUPS = {"gaussian": 0.6, "concrete": 0.7, "vq": 0.0}
-_CONVERGED_CHANGES: dict[tuple[str, str], dict[str, Any]] = {
-    ("gated", "gaussian"): {"weight_decay": 0.05}
-}
+_PROXY_ROWS = ("Z2", "A2", "E8")
 
 
 class Cell(NamedTuple):
@@ -121,10 +119,7 @@ class Protocol:
         schedule = _QUICK[checks.one_of("architecture", cell.architecture, _QUICK)]
         changes = _QUICK_CHANGES.get((cell.architecture, cell.method), {})
         if self.name == "converged":
-            # A lattice's spare blocks must die, which a warm-up of the rate delays.
-            warmup = _CONVERGED_WARMUPS.get(cell.method, 0.3 if cell.latent_dim <= 32 else 0.0)
-            changes = changes | {"epochs": _CONVERGED_EPOCHS, "rate_warmup": warmup}
-            changes |= _CONVERGED_CHANGES.get((cell.architecture, cell.method), {})
+            changes = changes | _converged_changes(cell)
         budget = {} if self.epochs is None else {"epochs": self.epochs}
         return dataclasses.replace(schedule, **{**changes, **budget})
 
@@ -135,6 +130,20 @@ class Protocol:
             rates += [best["schedule"]["learning_rate"]] * (self.runs_per_cell - len(rates))
         schedule = dataclasses.replace(PAPER_SCHEDULE, epochs=self.epochs, patience=self.patience)
         return [dataclasses.replace(schedule, learning_rate=rate) for rate in rates]
+
+
+def _converged_changes(cell: Cell) -> dict[str, Any]:
+    # A lattice's spare blocks must die. A warm-up of the rate delays that; steps and decay help.
+    is_wide = cell.latent_dim > 32
+    warmup = _CONVERGED_WARMUPS.get(cell.method, 0.0 if is_wide else 0.3)
+    changes = {"epochs": _CONVERGED_EPOCHS, "rate_warmup": warmup}
+    if cell.data == "omniglot":
+        changes["batch_size"] = 100  # It has half of MNIST's examples.
+    if cell.architecture == "linear" and is_wide and cell.method in _PROXY_ROWS:
+        changes["weight_decay"] = 0.7
+    if (cell.architecture, cell.method) == ("gated", "gaussian"):
+        changes["weight_decay"] = 0.05
+    return changes
 
 
 def select(records: list[Record]) -> Record | None:

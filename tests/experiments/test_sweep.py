@@ -11,7 +11,7 @@ import keras_lattice as kl
 from keras_lattice import cli, data
 from keras_lattice.experiments import report, results, sweep, training
 from keras_lattice.experiments.protocol import METHODS, PAPER_RATES, Cell, Protocol, Run
-from tests.helpers import run_python, stripes
+from tests.helpers import ROOT, run_python, stripes
 
 CELL = Cell("stripes", "linear", 8, "gaussian")
 
@@ -84,6 +84,14 @@ def test_the_converged_protocol_gives_every_row_one_budget_and_three_seeds():
     assert [run.seed for run in protocol.pending(CELL, [record(CELL, 1, 99.0)])] == [0, 2]
     assert protocol.subset == 500
     assert [protocol.samples_for(run) for run in runs[:3]] == [10_000, 1, 1]
+
+
+def test_the_published_runs_have_the_converged_protocols_schedules():
+    records = results.read(ROOT / "docs/results/converged.jsonl")
+    assert records
+    for cell, runs in report.group(records).items():
+        schedule = dataclasses.asdict(Protocol("converged").pending(cell, [])[0].schedule)
+        assert [run["schedule"] for run in runs] == [schedule] * len(runs), cell
 
 
 def test_patience_halves_stops_and_restores(source, monkeypatch):
