@@ -45,10 +45,10 @@ def other_sizes(x: np.ndarray) -> dict[str, int]:
 
 def report_sizes(model: kl.LatticeVAE, x: np.ndarray) -> None:
     sizes = {"ideal, effort=1": model.negative_log_likelihood(x).sum(dtype=float) / math.log(256)}
-    for effort in (1, 16):
-        compressed = model.compress(x, effort=effort)
+    for effort, refine in ((1, 0), (16, 0), (16, 10)):
+        compressed = model.compress(x, effort=effort, refine=refine)
         np.testing.assert_array_equal(model.decompress(compressed), x)
-        sizes[f"file, effort={effort}"] = len(compressed)
+        sizes[f"file, {effort=}, {refine=}"] = len(compressed)
     print("| | bytes | bits a pixel | nats an image |\n| --- | --- | --- | --- |")
     for name, size in (sizes | other_sizes(x)).items():
         nats = size * math.log(256) / len(x)

@@ -30,10 +30,11 @@ def compress(
     effort: int = 1,
     seed: int = 0,
     progress: bool = True,
+    refine: int = 0,
 ) -> None:
     """Compresses an `.npy`, one array of an `.npz`, an IDX file, an image or a folder."""
     model = _require_lattice(model)
-    codec = model.codec()
+    codec = model.codec(refine)
     with contextlib.ExitStack() as stack:
         rows, metadata = stack.enter_context(sources.open_rows(source, key, model.data_shape))
         # A model of values in [0, 1] takes 8-bit data divided by 255.

@@ -4,6 +4,7 @@ import json
 import signal
 from unittest import mock
 
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -147,6 +148,13 @@ def test_npz_keys_ranges_and_info(run, model, tmp_path):
     )
     run("decompress", "--model", model, "x.klt", "back.npz", "--start", 3, "--stop", 5)
     np.testing.assert_array_equal(np.load("back.npz")["digits"], X[3:5])
+
+
+def test_refine_gives_the_file_that_python_does(run, model, tmp_path):
+    np.save("x.npy", X)
+    run("compress", "--model", model, "x.npy", "x.klt", "--refine", 3)
+    loaded = keras.saving.load_model(model)
+    assert (tmp_path / "x.klt").read_bytes() == loaded.compress(X, refine=3) != loaded.compress(X)
 
 
 def test_black_and_white_images_give_one_code_in_any_mode(run, model, tmp_path):

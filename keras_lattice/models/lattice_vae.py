@@ -1,6 +1,8 @@
 """The lattice variational autoencoder."""
 
+import functools
 import io
+import itertools
 import math
 from typing import Any, BinaryIO
 
@@ -17,7 +19,7 @@ from keras_lattice.distributions import sampled_log_density
 from keras_lattice.lattices import Code, Lattice, NoiseKey, get_lattice
 from keras_lattice.layers import DitheredLattice, LatticePrior
 from keras_lattice.layers.lattice_prior import KINDS
-from keras_lattice.models import conversion, sparsity, wiring
+from keras_lattice.models import conversion, refinement, sparsity, wiring
 from keras_lattice.models.autoencoder import Autoencoder, Relaxation
 from keras_lattice.models.gaussian_vae import INITIAL_STDDEV, GaussianVAE, normal_divergence
 from keras_lattice.networks.base import serializable
@@ -138,7 +140,7 @@ class LatticeVAE(Autoencoder):
                 source, grid, latents, self.source_samples, key.fork()
             )
             return Relaxation(latents, -grid.log_volume - log_density, prior_fit)
-        stddev = tf.repeat(grid.scales, self.lattice.dim) * math.sqrt(self.lattice.second_moment)
+        stddev = self._dither_stddev()
         noisy = features - stddev * key.fork().normal(
             wiring.example_shape(features), features.dtype
         )
@@ -212,7 +214,9 @@ class LatticeVAE(Autoencoder):
         conversion.fit_prior(model.prior, layout, gaussian.means, epochs, verbose)
         return model
 
-    def compress(self, x: Any, lossless: bool = True, effort: int = 1, seed: int = 0) -> bytes:
+    def compress(
+        self, x: Any, lossless: bool = True, effort: int = 1, seed: int = 0, refine: int = 0
+    ) -> bytes:
         """Returns the bytes of `x`, which `decompress` reads on any machine.
 
         Args:
@@ -222,9 +226,11 @@ class LatticeVAE(Autoencoder):
             effort: How many dithers to try for each example. The best one's index is stored.
                 16 saves about two nats an example; far more save less.
             seed: The dither's seed. It is stored in the bytes.
+            refine: Gradient steps that improve on the encoder's output for each example, which
+                keeps the better of the two codes. Try 10. Decoding takes no longer.
         """
         file = io.BytesIO()
-        self.codec().write(file, streams.as_array(x), lossless, effort, seed)
+        self.codec(refine).write(file, streams.as_array(x), lossless, effort, seed)
         return file.getvalue()
 
     def decompress(
@@ -244,8 +250,12 @@ class LatticeVAE(Autoencoder):
         dtype = np.dtype(np.float32) if header.content == Content.LOSSY else header.dtype
         return np.concatenate([np.zeros((0, *header.shape[1:]), dtype), *batches], dtype=dtype)
 
-    def codec(self) -> ExampleCodec:
-        """Returns a snapshot that writes and reads files a chunk at a time, in bounded memory."""
+    def codec(self, refine: int = 0) -> ExampleCodec:
+        """Returns a snapshot that writes and reads files a chunk at a time, in bounded memory.
+
+        `refine` is as in `compress`.
+        """
+        refine = checks.integer("refine", refine, 0)
         self._require_built("compress")
         latent_model = LatentModel(self.quantizer, self.prior)
         weights = [*self.decoder.weights, *self.likelihood.weights]
@@ -255,10 +265,10 @@ class LatticeVAE(Autoencoder):
             data_model=self.likelihood.data_model(self.decoder),
             latent_shape=self.latent_shape,
             accepts=self._accepts,
-            search=self._search_dithers,
+            search=functools.partial(self._search_codes, refine=refine),
             reconstruct=self._decode,
             positions=self._latent_positions,
-            renew=self.codec,
+            renew=functools.partial(self.codec, refine),
         )
 
     def _accepts(self, shape: tuple[int, ...]) -> bool:
@@ -266,17 +276,40 @@ class LatticeVAE(Autoencoder):
         is_resized = wiring.has_channels(shape, free, self.data_shape[free:])
         return is_resized or wiring.same_example_shape(shape, self.data_shape)
 
-    def _search_dithers(
-        self, x: np.ndarray, key: NoiseKey, effort: int, lossless: bool
+    def _search_codes(
+        self, x: np.ndarray, key: NoiseKey, effort: int, lossless: bool, refine: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        batch = self._shaped(x)
-        features = self._features(batch)
-        streams, best = np.zeros(len(x), np.int64), np.full(len(x), np.inf)
-        for stream in range(effort if effort > 1 else 0):
+        batch, rate_weight = self._shaped(x), 1 if lossless else self.beta
+        candidates = [self._features(batch)]
+        if refine:
+            candidates.append(self._refined(batch, candidates[0], key, rate_weight, refine))
+        trials = list(itertools.product(candidates, range(effort)))
+        chosen, streams = candidates[0].numpy(), np.zeros(len(x), np.int64)
+        best = np.full(len(x), np.inf)
+        for features, stream in trials if len(trials) > 1 else ():
             rate, reconstruction, _ = self._score(batch, features, key._replace(stream=stream))
-            cost = np.asarray(reconstruction + (1 if lossless else self.beta) * rate)
-            streams[cost < best], best = stream, np.fmin(cost, best)
-        return streams, self.to_codes(features, key._replace(stream=streams)).numpy()
+            cost = np.asarray(reconstruction + rate_weight * rate)
+            wins, best = cost < best, np.fmin(cost, best)
+            chosen[wins], streams[wins] = features.numpy()[wins], stream
+        return streams, self.to_codes(tf.constant(chosen), key._replace(stream=streams)).numpy()
+
+    def _refined(
+        self, x: tf.Tensor, features: tf.Tensor, key: NoiseKey, rate_weight: float, steps: int
+    ) -> tf.Tensor:
+        def cost(features: tf.Tensor, step: int) -> tf.Tensor:
+            noise = key.fork()._replace(stream=step)
+            latents = features - self.quantizer.dither(features, noise, features.dtype)
+            rate = self._relax_directly(features, latents).rate
+            # The decoder gets the cell's centre: a few steps could not average a dither away.
+            outputs = self._by_parameter(self._outputs(features))
+            reconstruction = self.likelihood.cost(wiring.flatten(x), outputs)
+            return tf.reduce_sum(reconstruction) + rate_weight * tf.reduce_sum(rate)
+
+        return refinement.descend(cost, features, self._dither_stddev(), steps)
+
+    def _dither_stddev(self) -> tf.Tensor:
+        scales = tf.repeat(self.quantizer.grid.scales, self.lattice.dim)
+        return scales * math.sqrt(self.lattice.second_moment)
 
     def get_config(self) -> dict[str, Any]:
         config = {

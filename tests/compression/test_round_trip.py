@@ -1,3 +1,5 @@
+import copy
+import io
 import math
 
 import keras
@@ -6,6 +8,7 @@ import pytest
 
 import keras_lattice as kl
 from keras_lattice.compression import container, read_header
+from keras_lattice.models import refinement
 from tests import reference_decoder
 from tests.helpers import ELSEWHERE, MODELS, built, perturb, run_python, spatial_networks, stripes
 
@@ -48,7 +51,8 @@ def test_lossless_at_the_ideal_length(name, prior):
     ids=["none", "one", "zeros", "ones", "random", "flat", "channel"],
 )
 def test_values_shape_and_type_come_back(model, x):
-    np.testing.assert_array_equal(model.decompress(model.compress(x, effort=3)), x, strict=True)
+    data = model.compress(x, effort=3, refine=1)
+    np.testing.assert_array_equal(model.decompress(data), x, strict=True)
 
 
 def test_lossy_files_give_the_reconstruction(model):
@@ -65,6 +69,49 @@ def test_effort_saves_bytes(model):
     data = model.compress(X, effort=8)
     np.testing.assert_array_equal(model.decompress(data), X)
     assert len(data) < len(model.compress(X)) - 20
+
+
+@pytest.mark.parametrize(
+    "create",
+    [
+        MODELS["direct"],
+        MODELS["laplace"],
+        lambda: kl.LatticeVAE("D4", 8, "linear", "gaussian_proxy"),
+        lambda: kl.LatticeVAE("D4", **spatial_networks()),
+        lambda: kl.LatticeVAE("E8", 8, "linear", dtype="float64"),
+        lambda: kl.LatticeVAE("E8", 8, "linear", dtype="mixed_bfloat16"),
+    ],
+    ids=["direct", "laplace", "proxy", "spatial", "float64", "bfloat16"],
+)
+def test_refining_saves_bytes(create):
+    model = built(create(), X)
+    data = model.compress(X, effort=2, refine=3)
+    np.testing.assert_array_equal(model.decompress(data), X)
+    assert len(data) < len(model.compress(X, effort=2)) - 20
+
+
+def test_refining_spends_what_beta_allows_in_a_lossy_file(model):
+    model.quantizer.log_scale.assign_add([1.5, 1.5])
+
+    def size_and_error(beta):
+        model.beta = beta
+        data = model.compress(X, lossless=False, refine=5)
+        return len(data), np.square(model.decompress(data) - X).mean()
+
+    (large, small_error), (small, large_error) = size_and_error(0.01), size_and_error(100.0)
+    assert small < large
+    assert small_error < large_error
+
+
+def test_a_refinement_that_goes_astray_is_dropped(model, monkeypatch):
+    monkeypatch.setattr(refinement, "descend", lambda cost, features, *_: features + 50)
+    assert model.compress(X, effort=2, refine=1) == model.compress(X, effort=2)
+
+
+def test_a_copied_codec_still_refines(model):
+    file = io.BytesIO()
+    copy.deepcopy(model.codec(refine=2)).write(file, X[:20])
+    assert file.getvalue() == model.compress(X[:20], refine=2) != model.compress(X[:20])
 
 
 def test_one_example_is_read_without_the_other_chunks(model, monkeypatch):
@@ -170,6 +217,7 @@ def test_what_cannot_be_compressed_is_refused(model):
         (lambda: model.compress(X * 255), "between 0 and 1"),
         (lambda: model.compress(X[:0, :4]), "model's shape"),
         (lambda: model.compress(X, effort=0), "`effort`"),
+        (lambda: model.compress(X, refine=-1), "`refine`"),
         (lambda: model.decompress("file.klt"), "bytes"),
         (lambda: gaussian.compress(X), "lossless=False"),
         (
