@@ -1,7 +1,6 @@
 import ast
 import importlib
 import inspect
-import json
 import re
 
 import keras
@@ -10,7 +9,7 @@ import tensorflow as tf
 from keras_lattice import internals
 from keras_lattice_cli import create_parser
 from tests.golden import interface
-from tests.helpers import GOLDEN, ROOT, run_python
+from tests.helpers import ROOT, run_python
 
 # Imports point toward the end of this list.
 ORDER = [
@@ -23,7 +22,7 @@ SOURCES = [
     for path in (ROOT / "keras_lattice").rglob("*.py")
     if path.parent != ROOT / "keras_lattice" or path.stem != "__init__"
 ]
-RELEASED = [json.loads(path.read_text("utf-8")) for path in GOLDEN.glob("*/interface.json")]
+RELEASED = interface.releases()
 
 
 def released(kind):

@@ -1,4 +1,7 @@
-"""Lists what programs can be written against. `python -m tests.golden.interface FILE` stores it."""
+"""Lists what programs can be written against.
+
+`python -m tests.golden.interface FILE` stores what no earlier release has stored.
+"""
 
 import argparse
 import ast
@@ -68,11 +71,18 @@ def registered():
     return sorted(n for n in keras.saving.get_custom_objects() if n.startswith("keras_lattice>"))
 
 
+def releases():
+    paths = Path(__file__).parent.glob("*/interface.json")
+    return [json.loads(path.read_text("utf-8")) for path in paths]
+
+
 if __name__ == "__main__":
     entries = {
         **{f"name {key}": value for key, value in names().items()},
         **{f"flag {key}": value for key, value in flags(create_parser()).items()},
         **{f"keras {key}": None for key in registered()},
     }
+    for release in releases():
+        entries = {key: value for key, value in entries.items() if release.get(key, ...) != value}
     lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
     Path(sys.argv[1]).write_text(f"{{\n{lines}\n}}\n", "utf-8")
