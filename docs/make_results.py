@@ -47,9 +47,10 @@ def recipes() -> str:
     groups = defaultdict(list)
     for record in results.read(DOCS / "results" / "recipes.jsonl"):
         groups[record["data"], flags(record)].append(record)
-    for path in sorted((DOCS / "results").glob("mnist_*.json")):
+    for path in sorted((DOCS / "results").glob("mnist_*.json"), key=lambda path: path.stem):
         record = json.loads(path.read_text("utf-8"))
-        groups[record["data"], f"examples/{path.stem}.py"].append(record)
+        script, *switches = path.stem.split("-")
+        groups[record["data"], " --".join([f"examples/{script}.py", *switches])].append(record)
     rows = [row(*key, records) for key, records in groups.items()]
     return (
         report.markdown(["data", "run", "validation", "test (each seed)", "minutes"], rows) + "\n"
