@@ -139,6 +139,8 @@ def _converged_changes(cell: Cell) -> dict[str, Any]:
     changes = {"epochs": _CONVERGED_EPOCHS, "rate_warmup": warmup}
     if cell.data == "omniglot":
         changes["batch_size"] = 100  # It has half of MNIST's examples.
+        if (cell.architecture, cell.method) == ("gated", "Z+laplace"):
+            changes["rate_warmup"] = 0.3  # Without one, all but ten dimensions die.
     if cell.architecture == "linear" and is_wide and cell.method in _PROXY_ROWS:
         changes["weight_decay"] = 0.7
     if (cell.architecture, cell.method) == ("gated", "gaussian"):
