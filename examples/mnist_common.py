@@ -25,7 +25,7 @@ def load_digits(source: str | None) -> data.Splits:
 
 
 def parse_arguments(
-    name: str, epochs: int | None, **switches: str
+    name: str, epochs: int, **switches: str
 ) -> tuple[argparse.Namespace, data.Splits]:
     """Returns the command line's options and the digits that it names, and sets the precision.
 
@@ -33,7 +33,7 @@ def parse_arguments(
     """
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     parser.add_argument("--data", help="an .npz, or 'sample' (default: TFDS binarized_mnist)")
-    parser.add_argument("--epochs", type=int, default=epochs, help=f"({epochs or 'by recipe'})")
+    parser.add_argument("--epochs", type=int, default=epochs, help="(%(default)s)")
     parser.add_argument("--out", type=Path, default=Path("runs", name), help="(%(default)s)")
     precisions = ("float32", "mixed_bfloat16", "mixed_float16")
     parser.add_argument(
@@ -44,8 +44,7 @@ def parse_arguments(
     args = parser.parse_args()
     keras.config.set_dtype_policy(args.precision)
     try:
-        if args.epochs is not None:
-            checks.integer("--epochs", args.epochs)
+        checks.integer("--epochs", args.epochs)
         digits = load_digits(args.data)
         args.out.mkdir(parents=True, exist_ok=True)
     except (ValueError, OSError) as error:

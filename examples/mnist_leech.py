@@ -13,8 +13,8 @@ from keras_lattice.experiments import training
 
 args, digits = parse_arguments(
     "mnist_leech",
-    epochs=None,
-    long="a deeper model, for 80 epochs and not 40",
+    epochs=40,
+    long="a deeper model on shifted digits, which takes three times as long",
     gaussian="train the matching Gaussian VAE",
 )
 keras.utils.set_random_seed(0)
@@ -27,10 +27,10 @@ options: dict[str, Any] = {
 extras: dict[str, Any] = {}
 if args.long:
     options |= {"depth": 2, "prior_options": {"hidden_units": 512}}
-    schedule = training.Schedule(args.epochs or 80, 3e-3, weight_decay=0.15, rate_warmup=0.1)
+    schedule = training.Schedule(args.epochs, 3e-3, weight_decay=0.15, rate_warmup=0.1)
     extras = {"make_optimizer": ConvolutionMuon, "augment": shift_some}
 else:
-    schedule = training.Schedule(args.epochs or 40, 3e-3, weight_decay=0.2)
+    schedule = training.Schedule(args.epochs, 3e-3, weight_decay=0.2)
 
 with training.default_strategy().scope():
     model = kl.GaussianVAE(**options) if args.gaussian else kl.LatticeVAE("Leech", **options)
