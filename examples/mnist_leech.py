@@ -14,7 +14,7 @@ from keras_lattice.experiments import training
 args, digits = parse_arguments(
     "mnist_leech",
     epochs=40,
-    long="a deeper model on shifted digits, which takes three times as long",
+    long="a deeper, slower model, on shifted digits",
     gaussian="train the matching Gaussian VAE",
 )
 keras.utils.set_random_seed(0)
