@@ -2,10 +2,12 @@
 
 import argparse
 import functools
+import multiprocessing
 import resource
 import time
 import timeit
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,7 @@ from keras_lattice.photo import peers, pictures
 
 # Our files of Kodak are then on either side of AVIF's at its default, 75.
 QUALITIES = {"PhotoCodec": (50, 70), "AVIF": (75,)}
+LARGE_SIZES = ((2000, 3000), (4000, 6000))
 
 
 def seconds(call: Callable[[], Any]) -> float:
@@ -32,6 +35,19 @@ def warm_times(codec: peers.Contender, pixels: np.ndarray, quality: int) -> list
         functools.partial(codec.decode, data),
     )
     return [*map(seconds, calls), 8 * len(data) / pixels[..., 0].size]
+
+
+def large_row(photo: np.ndarray, size: tuple[int, int]) -> list[str]:
+    """Mirrors a photograph up to `size`, and codes it once, with a warm codec."""
+    codec = kl.PhotoCodec.pretrained()
+    codec.decompress(codec.compress(photo))
+    more = [(0, size[0] - photo.shape[0]), (0, size[1] - photo.shape[1]), (0, 0)]
+    pixels, start = np.pad(photo, more, "symmetric"), time.perf_counter()
+    data, middle = codec.compress(pixels), time.perf_counter()
+    codec.decompress(data)
+    times = [f"{middle - start:.1f} s", f"{time.perf_counter() - middle:.1f} s"]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    return [f"{size[0] * size[1] / 1e6:.0f}", *times, f"{peak:.2f} GB"]
 
 
 def main() -> None:
@@ -57,15 +73,10 @@ def main() -> None:
     ]
     print(report.markdown(["one picture", "bits a pixel", "encode", "decode"], rows), end="\n\n")
 
-    rows = []
-    for height, width in ((2000, 3000), (4000, 6000)):
-        more = [(0, height - photos[0].shape[0]), (0, width - photos[0].shape[1]), (0, 0)]
-        pixels, start = np.pad(photos[0], more, "symmetric"), time.perf_counter()
-        data, middle = codec.compress(pixels), time.perf_counter()
-        codec.decompress(data)
-        times = [f"{middle - start:.1f} s", f"{time.perf_counter() - middle:.1f} s"]
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        rows.append([f"{height * width / 1e6:.0f}", *times, f"{peak:.2f} GB"])
+    # A process for each size, so that its peak is that picture's alone.
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        rows = list(pool.map(functools.partial(large_row, photos[0]), LARGE_SIZES))
     print(report.markdown(["megapixels", "encode", "decode", "the whole process's peak"], rows))
 
 
