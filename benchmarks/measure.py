@@ -17,5 +17,10 @@ def extra_memory() -> Iterator[list[float]]:
     result.append(_megabytes("VmHWM") - before)
 
 
+def peak_bytes() -> float:
+    """This process's peak resident memory. `ru_maxrss` would count its parent's too."""
+    return _megabytes("VmHWM") * 2**20
+
+
 def _megabytes(field: str) -> float:
     return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024

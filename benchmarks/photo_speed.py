@@ -3,7 +3,6 @@
 import argparse
 import functools
 import multiprocessing
-import resource
 import time
 import timeit
 from collections.abc import Callable
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from measure import peak_bytes
 
 import keras_lattice as kl
 from keras_lattice.data import images
@@ -46,8 +46,7 @@ def large_row(photo: np.ndarray, size: tuple[int, int]) -> list[str]:
     data, middle = codec.compress(pixels), time.perf_counter()
     codec.decompress(data)
     times = [f"{middle - start:.1f} s", f"{time.perf_counter() - middle:.1f} s"]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    return [f"{size[0] * size[1] / 1e6:.0f}", *times, f"{peak:.2f} GB"]
+    return [f"{size[0] * size[1] / 1e6:.0f}", *times, f"{peak_bytes() / 1e9:.2f} GB"]
 
 
 def main() -> None:
