@@ -116,7 +116,7 @@ def train(
         callbacks.append(progress)
     learning_rate: Any = schedule.learning_rate
     if schedule.patience is None:
-        ramp = max(steps // 50, 1)
+        ramp = _ramp_steps(model, steps)
         learning_rate = keras.optimizers.schedules.CosineDecay(
             0.0, max(steps - ramp, 1), warmup_target=learning_rate, warmup_steps=ramp
         )
@@ -151,6 +151,12 @@ def train(
         verbose=verbose,
     )
     return {name: [float(v) for v in values] for name, values in recorder.history.items()}
+
+
+def _ramp_steps(model: Autoencoder, steps: int) -> int:
+    # After a ramp of 20 steps, the convolutional encoder gives one output for every input.
+    least = min(100, steps // 2) if model.architecture == "convolutional" else 0
+    return max(steps // 50, least, 1)
 
 
 def _gains_from_xla(model: Autoencoder) -> bool:

@@ -12,10 +12,14 @@ ALIKE = np.tile(np.eye(4, dtype=np.float32), (8, 1, 1))
 
 
 @pytest.fixture
-def train(tmp_path, monkeypatch):
-    monkeypatch.setattr(training, "_gains_from_xla", lambda model: False)
+def splits(tmp_path):
     np.savez(tmp_path / "alike.npz", train=ALIKE, validation=ALIKE, test=ALIKE)
-    splits = data.load(str(tmp_path / "alike.npz"))
+    return data.load(str(tmp_path / "alike.npz"))
+
+
+@pytest.fixture
+def train(splits, monkeypatch):
+    monkeypatch.setattr(training, "_gains_from_xla", lambda model: False)
 
     def train(patience=None, **options):
         keras.utils.set_random_seed(0)
@@ -70,3 +74,24 @@ def test_augmentation_is_told_the_share_of_the_epochs_done(train):
 def test_patience_cannot_be_resumed(train, tmp_path):
     with pytest.raises(ValueError, match=r"schedule\.patience"):
         train(patience=(1, 2), checkpoint=tmp_path / "checkpoint")
+
+
+@pytest.mark.parametrize(
+    ("architecture", "steps", "peak"),
+    [
+        ("gated", 1000, 20),
+        ("convolutional", 10_000, 200),
+        ("convolutional", 1000, 100),
+        ("convolutional", 40, 20),
+    ],
+)
+def test_convolutions_get_a_gentle_start(splits, architecture, steps, peak, monkeypatch):
+    model, rates = kl.GaussianVAE(2, architecture, width=2), []
+
+    def make_optimizer(learning_rate, weight_decay):
+        rates.extend(float(learning_rate(step)) for step in (peak // 2, peak))
+        return keras.optimizers.Adam(learning_rate)
+
+    monkeypatch.setattr(model, "fit", lambda *args, **kwargs: None)
+    training.train(model, splits, training.Schedule(steps, 1.0), make_optimizer=make_optimizer)
+    assert rates == pytest.approx([0.5, 1])
