@@ -150,7 +150,7 @@ def test_any_type_and_shape_gives_the_same_result(e8, variant):
 )
 def test_datasets_train_and_validate(wrap):
     model, data = (
-        MODELS["direct"](),
+        MODELS["laplace"](),
         tf.data.Dataset.from_tensor_slices(X.astype(bool)).map(wrap).batch(16),
     )
     model.compile("adam")
@@ -210,10 +210,11 @@ def test_bad_data_is_refused_everywhere(e8, x, message):
             method(x)
 
 
-def test_bad_data_in_a_dataset_is_refused_under_xla(e8):
-    e8.compile("adam", jit_compile=True)
+def test_bad_data_in_a_dataset_is_refused_under_xla():
+    model = MODELS["laplace"]()
+    model.compile("adam", jit_compile=True)
     with pytest.raises(tf.errors.InvalidArgumentError, match="between 0 and 1"):
-        e8.fit(tf.data.Dataset.from_tensor_slices(255 * X).batch(10), verbose=0)
+        model.fit(tf.data.Dataset.from_tensor_slices(255 * X).batch(10), verbose=0)
 
 
 @pytest.mark.parametrize("name", ["direct", "concrete", "vq"])
