@@ -52,7 +52,7 @@ def learning_curve(history: Mapping[str, Sequence[float]], path: files.PathLike)
         ):
             epochs = np.arange(len(history[name])) + 1
             axes.plot(epochs, history[name], ".-", label="training")
-            axes.plot(epochs, history[f"val_{name}"], ".-", label="validation, quantised")
+            axes.plot(epochs, history[f"val_{name}"], ".-", label="validation")
             axes.set(title=name, xlabel="epoch", ylabel="nats an example")
             axes.xaxis.get_major_locator().set_params(integer=True)
         axes.legend()
