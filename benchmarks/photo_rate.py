@@ -9,11 +9,12 @@ import numpy as np
 import tensorflow as tf
 
 import keras_lattice as kl
-from keras_lattice import files
-from keras_lattice.data import images
 from keras_lattice.experiments import photo_report, report
 from keras_lattice.experiments.photo_report import OURS
-from keras_lattice.photo import peers, pictures
+from keras_lattice_runtime import _files as files
+from keras_lattice_runtime.photo import _images as images
+from keras_lattice_runtime.photo import _peers as peers
+from keras_lattice_runtime.photo import _pictures as pictures
 
 BEST_AVIF = "AVIF at its best"
 OTHERS = {

@@ -14,9 +14,10 @@ import numpy as np
 from measure import peak_bytes
 
 import keras_lattice as kl
-from keras_lattice.data import images
 from keras_lattice.experiments import report
-from keras_lattice.photo import peers, pictures
+from keras_lattice_runtime.photo import _images as images
+from keras_lattice_runtime.photo import _peers as peers
+from keras_lattice_runtime.photo import _pictures as pictures
 
 # Our files of Kodak are then on either side of AVIF's at its default, 75.
 QUALITIES = {"PhotoCodec": (50, 70), "AVIF": (75,)}

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import keras_lattice as kl
-from keras_lattice import files
+from keras_lattice_runtime import _files as files
 
 _HIDDEN = {
     "build",

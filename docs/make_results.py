@@ -6,8 +6,8 @@ import statistics
 from collections import defaultdict
 from pathlib import Path
 
-from keras_lattice import files
 from keras_lattice.experiments import report, results
+from keras_lattice_runtime import _files as files
 
 DOCS = Path(__file__).parent
 SWEEPS = ("reproduction", "converged")

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import keras
 
-from keras_lattice import checks, data, files
+from keras_lattice import checks, data
 from keras_lattice.experiments import plots, results
 from keras_lattice.models import Autoencoder, GaussianVAE
+from keras_lattice_runtime import _files as files
 
 
 def load_digits(source: str | None) -> data.Splits:

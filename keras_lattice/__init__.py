@@ -12,10 +12,9 @@ from keras_lattice.lattices.levels import suggest_levels
 from keras_lattice.layers import DitheredLattice, LatticePrior, LatticeQuantizer, LatticeTokenizer
 from keras_lattice.models import VQVAE, ConcreteVAE, GaussianVAE, LatticeVAE, likelihoods
 from keras_lattice.photo import PhotoCodec
+from keras_lattice_runtime import __version__ as __version__
 
 moved.install()
-
-__version__ = "0.1.0"
 
 __all__ = [
     "VQVAE",

@@ -11,11 +11,14 @@ import numpy as np
 from PIL import Image
 from tqdm import tqdm
 
-from keras_lattice import checks, files
-from keras_lattice.compression import FormatError, Header, read_header
+from keras_lattice import checks
+from keras_lattice.compression import Header, read_header
 from keras_lattice.compression.container import Content
-from keras_lattice.data import images, sources
+from keras_lattice.data import sources
 from keras_lattice.models import Autoencoder, LatticeVAE, likelihoods
+from keras_lattice_runtime import _files as files
+from keras_lattice_runtime._errors import FormatError
+from keras_lattice_runtime.photo import _images as images
 
 # Any other format, such as JPEG, could change the pixels.
 _EXACT_SUFFIXES = {".bmp", ".gif", ".pbm", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}

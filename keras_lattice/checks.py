@@ -2,9 +2,7 @@
 
 import contextlib
 import contextvars
-import math
-import numbers
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,44 +10,16 @@ import tensorflow as tf
 
 from keras_lattice import exporting
 from keras_lattice.internals import in_xla
+from keras_lattice_runtime import _checks
+from keras_lattice_runtime._checks import as_bytes as as_bytes
+from keras_lattice_runtime._checks import fraction as fraction
+from keras_lattice_runtime._checks import integer as integer
+from keras_lattice_runtime._checks import invalid as invalid
+from keras_lattice_runtime._checks import one_of as one_of
+from keras_lattice_runtime._checks import positive as positive
+from keras_lattice_runtime._checks import seed_setting as seed_setting
 
 _MARKING_ONLY = contextvars.ContextVar("marking_only", default=False)
-
-
-def invalid(name: str, expected: str, received: object) -> ValueError:
-    """Returns the error to raise for a bad argument."""
-    return ValueError(f"`{name}` must be {expected}. Received: {name}={received!r}")
-
-
-def integer(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -> int:
-    """Returns `value` if it is an integer within the bounds."""
-    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if is_integer and value >= minimum and (maximum is None or value <= maximum):
-        return int(value)
-    bounds = f"of at least {minimum}" if maximum is None else f"from {minimum} to {maximum}"
-    raise invalid(name, f"an integer {bounds}", value)
-
-
-def positive(name: str, value: Any, or_zero: bool = False) -> float:
-    """Returns `value` if it is a finite number above zero, or zero where allowed."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if is_number and math.isfinite(value) and (value > 0 or (or_zero and value == 0)):
-        return float(value)
-    raise invalid(name, f"a finite, {'non-negative' if or_zero else 'positive'} number", value)
-
-
-def fraction(name: str, value: Any) -> float:
-    """Returns `value` if it is a number from 0 to 1."""
-    if positive(name, value, or_zero=True) > 1:
-        raise invalid(name, "from 0 to 1", value)
-    return float(value)
-
-
-def one_of(name: str, value: Any, options: Collection[str]) -> str:
-    """Returns `value` if it is among `options`."""
-    if isinstance(value, str) and value in options:
-        return value
-    raise invalid(name, f"one of {', '.join(map(repr, options))}", value)
 
 
 def seed(value: Any) -> Any:
@@ -57,26 +27,11 @@ def seed(value: Any) -> Any:
     return value if tf.is_tensor(value) else seed_setting("seed", value)
 
 
-def seed_setting(name: str, value: Any) -> int:
-    """Returns `value` if it is an integer that can seed a dither."""
-    return integer(name, value, 0, 2**63 - 1)
-
-
-def as_bytes(name: str, value: Any) -> bytes:
-    """Returns `value` as bytes, if it is those or a buffer of them."""
-    if not isinstance(value, bytes | bytearray | memoryview):
-        raise invalid(name, "bytes", type(value).__name__)
-    return bytes(value)
-
-
 def real_array(name: str, values: Any) -> np.ndarray:
     """Converts to an array of real numbers, in this machine's byte order."""
     if isinstance(values, tf.data.Dataset):
         raise invalid(name, "an array or a tensor: `map` over a Dataset", values)
-    array = np.asarray(values)
-    if array.dtype.kind in "OSUcmM":
-        raise ValueError(f"`{name}` must hold real numbers. Received: dtype {array.dtype}")
-    return array.astype(array.dtype.newbyteorder("="), copy=False)
+    return _checks.real_array(name, values)
 
 
 def as_tensor(name: str, values: Any) -> tf.Tensor:

@@ -7,11 +7,34 @@ import sys
 from types import ModuleType
 from typing import Any
 
+_PREFIX = "keras_lattice."
+_RUNTIME = "keras_lattice_runtime."
+
+# Each old path, below `keras_lattice`, and the modules that now hold its names.
 MOVED = {
+    "data.depth": [_RUNTIME + "photo._depth"],
+    "data.images": [_RUNTIME + "photo._images"],
+    "data.readers": [_RUNTIME + "_readers"],
+    "entropy.fitting": [_RUNTIME + "entropy._fitting"],
+    "entropy.frequencies": [_RUNTIME + "entropy._frequencies"],
+    "entropy.header": [_RUNTIME + "entropy._header"],
+    "entropy.passes": [_RUNTIME + "entropy._passes"],
+    "entropy.stacks": [_RUNTIME + "entropy._stacks"],
+    "entropy.stream": [_RUNTIME + "entropy._stream"],
+    "entropy.tables": [_RUNTIME + "entropy._tables"],
     "experiments.archives": ["archives"],
     "experiments.data": ["data.splits", "data.downloads"],
-    "experiments.readers": ["data.readers", "data.images"],
+    "experiments.photo_report": [_RUNTIME + "photo._report"],
+    "experiments.readers": [_RUNTIME + "_readers", _RUNTIME + "photo._images"],
     "experiments.sources": ["data.sources"],
+    "files": [_RUNTIME + "_files"],
+    "lattices.box_code": ["_tokens.box_code"],
+    "lattices.levels": ["_tokens.levels"],
+    "lattices.numbering": ["_tokens.numbering"],
+    "lattices.overload": ["_tokens.overload"],
+    "lattices.quotient": ["_tokens.quotient"],
+    "lattices.stages": ["_tokens.stages"],
+    "lattices.voronoi_code": ["_tokens.voronoi_code"],
     "layers.code_usage": ["metrics"],
     "layers.gated_dense": ["networks.gated_dense"],
     "layers.laplace_weights": ["networks.laplace_weights"],
@@ -20,8 +43,16 @@ MOVED = {
     "layers.residual_block": ["networks.residual_block"],
     "layers.theta_weights": ["networks.theta_weights"],
     "models.networks": ["models.architectures"],
+    "photo.coding": [_RUNTIME + "photo._coding"],
+    "photo.container": [_RUNTIME + "photo._container"],
+    "photo.engine": [_RUNTIME + "photo._engine"],
+    "photo.peers": [_RUNTIME + "photo._peers"],
+    "photo.pictures": [_RUNTIME + "photo._pictures"],
+    "photo.quality": [_RUNTIME + "photo._quality"],
+    "photo.shipped": [_RUNTIME + "photo._shipped"],
+    "photo.tiles": [_RUNTIME + "photo._tiles"],
+    "photo.transfers": [_RUNTIME + "photo._transfers"],
 }
-_PREFIX = "keras_lattice."
 
 
 class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
@@ -30,14 +61,32 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         return importlib.machinery.ModuleSpec(name, self) if is_moved else None
 
     def exec_module(self, module: ModuleType) -> None:
-        for home in MOVED[module.__name__.removeprefix(_PREFIX)]:
-            contents = vars(importlib.import_module(_PREFIX + home))
-            vars(module).update({k: v for k, v in contents.items() if not k.startswith("_")})
+        homes = [
+            importlib.import_module(home if home.startswith(_RUNTIME) else _PREFIX + home)
+            for home in MOVED[module.__name__.removeprefix(_PREFIX)]
+        ]
+        if len(homes) == 1:
+            # The old path is the module itself, so that a name set through one shows in the other.
+            sys.modules[module.__name__] = homes[0]
+            return
+        for home in homes:
+            vars(module).update({k: v for k, v in vars(home).items() if not k.startswith("_")})
 
 
 def install() -> None:
     """Makes the old paths importable, and attributes of the packages that are loaded."""
     sys.meta_path.append(_Importer())
-    for path in MOVED:
-        if _PREFIX + path.partition(".")[0] in sys.modules:
-            importlib.import_module(_PREFIX + path)
+    for parent in {(_PREFIX + path).rpartition(".")[0] for path in MOVED} & sys.modules.keys():
+        namespace = vars(sys.modules[parent])
+        namespace["__getattr__"] = _finding_old_paths(parent, namespace.get("__getattr__"))
+
+
+def _finding_old_paths(parent: str, otherwise: Any) -> Any:
+    def find(name: str) -> Any:
+        if f"{parent}.{name}".removeprefix(_PREFIX) in MOVED:
+            return importlib.import_module(f"{parent}.{name}")
+        if otherwise:
+            return otherwise(name)
+        raise AttributeError(f"module {parent!r} has no attribute {name!r}")
+
+    return find

@@ -16,8 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from keras_lattice import archives, files
+    from keras_lattice import archives
     from keras_lattice.experiments import jobs
+    from keras_lattice_runtime import _files as files
 
     files.refuse_overwrite(args.output, args.overwrite)
     settings = (args.key, not args.lossy, args.effort, args.seed, not args.quiet, args.refine)

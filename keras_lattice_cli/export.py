@@ -14,8 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from keras_lattice import files
     from keras_lattice.experiments import jobs
+    from keras_lattice_runtime import _files as files
 
     files.refuse_overwrite(args.out / "saved_model.pb", args.overwrite)
     jobs.load_model(args.model).export(args.out, verbose=True)

@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from keras_lattice import archives
-    from keras_lattice.photo import transfers
+    from keras_lattice_runtime.photo import _transfers as transfers
 
     describe = transfers.describe if transfers.is_compressed(args.file) else archives.describe
     print(json.dumps(describe(args.file), indent=2))

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice import files
 from keras_lattice.entropy import fitting
 from keras_lattice.entropy.coset_code import CosetCode
 from keras_lattice.entropy.quantizer import Plan, Quantizer, get_code
 from keras_lattice.entropy.tables import BINS, EVEN_STATE, SCALAR, UNIT, Tables, bin_scales
 from keras_lattice.entropy.trellis import PARITY_CHECKS
+from keras_lattice_runtime import _files as files
 
 SCALES = bin_scales()
 # Below these scales all is zero, and above them the best step no longer changes.

@@ -7,11 +7,11 @@ from pathlib import Path
 import keras
 import numpy as np
 
-from keras_lattice import files
 from keras_lattice.entropy.quantizer import NAMES
 from keras_lattice.photo import training
+from keras_lattice_runtime import _files as files
 
-WEIGHTS = Path(__file__).parent.parent / "keras_lattice" / "photo" / "weights"
+WEIGHTS = Path(__file__).parent.parent / "keras_lattice_runtime" / "photo" / "weights"
 
 
 def main() -> None:

@@ -1,10 +1,7 @@
-import keras
+"""Fixtures import what they need, so that a test loads only the frameworks that it uses."""
+
 import numpy as np
 import pytest
-import requests
-import tensorflow as tf
-from tensorflow.python.distribute import mirrored_strategy
-from tensorflow.python.ops import collective_ops
 
 
 @pytest.fixture
@@ -14,6 +11,8 @@ def rng():
 
 @pytest.fixture
 def policy(request):
+    import keras
+
     keras.config.set_dtype_policy(request.param)
     yield request.param
     keras.config.set_dtype_policy("float32")
@@ -22,6 +21,7 @@ def policy(request):
 @pytest.fixture
 def offline_tfds(tmp_path, monkeypatch):
     """Gives TFDS an empty folder, and no connection. Returns the folder."""
+    import requests
 
     def refuse(url, timeout):
         raise requests.ConnectionError
@@ -34,18 +34,24 @@ def offline_tfds(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def strategy():
+    import tensorflow as tf
+
     return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
 
 
 @pytest.fixture
 def one_strategy(strategy, monkeypatch):
     """Makes scripts reuse the tests' strategy: two in one process clash on collective keys."""
-    monkeypatch.setattr(tf.distribute, "MirroredStrategy", lambda: strategy)
+    monkeypatch.setattr("tensorflow.distribute.MirroredStrategy", lambda: strategy)
 
 
 @pytest.fixture
 def one_gpu(monkeypatch):
     """A MirroredStrategy on the CPU that decides as it would on a single GPU."""
+    import tensorflow as tf
+    from tensorflow.python.distribute import mirrored_strategy
+    from tensorflow.python.ops import collective_ops
+
     strategy = mirrored_strategy.MirroredStrategy(["CPU:0"])
     monkeypatch.setattr(mirrored_strategy, "_is_gpu_device", lambda device: True)
     # XLA cannot run this op on a CPU. The sum over one replica is the value itself.

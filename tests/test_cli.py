@@ -18,7 +18,8 @@ from keras_lattice.layers.lattice_prior import KINDS
 from keras_lattice.models import architectures, lattice_vae
 from keras_lattice_cli import sweep as sweep_command
 from keras_lattice_cli import train as train_command
-from tests.helpers import MODELS, built, run_python, stripes
+from tests.common import run_python
+from tests.helpers import MODELS, built, stripes
 
 X = stripes(12)
 

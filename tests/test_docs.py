@@ -15,7 +15,8 @@ from PIL import Image
 import keras_lattice as kl
 from keras_lattice import cli
 from keras_lattice_cli import create_parser
-from tests.helpers import ROOT, environment, stripes
+from tests.common import ROOT, environment
+from tests.helpers import stripes
 from tests.photo.samples import photo
 
 DOCS = ROOT / "docs"

@@ -10,7 +10,8 @@ import pytest
 import tensorflow as tf
 
 from keras_lattice.experiments import training
-from tests.helpers import ROOT, stripes
+from tests.common import ROOT
+from tests.helpers import stripes
 
 
 @pytest.fixture

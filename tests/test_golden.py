@@ -6,9 +6,10 @@ import pytest
 
 import keras_lattice as kl
 from tests import reference_decoder
+from tests.common import GOLDEN
 from tests.golden import make_entropy, make_levels
 from tests.golden.make import LATTICES, UNEVEN
-from tests.helpers import GOLDEN, stripes
+from tests.helpers import stripes
 
 FOLDER = GOLDEN / "v1"
 ANSWERS = dict(np.load(FOLDER / "answers.npz"))

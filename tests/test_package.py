@@ -8,8 +8,8 @@ import tensorflow as tf
 
 from keras_lattice import internals
 from keras_lattice_cli import create_parser
+from tests.common import ROOT, run_python
 from tests.golden import interface
-from tests.helpers import ROOT, run_python
 
 # Imports point toward the end of this list.
 ORDER = [

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import constriction
 import numpy as np
 
-from keras_lattice.compression.container import FormatError
+from keras_lattice_runtime._errors import FormatError
 
 _TOTAL = 2**24
 # A state of 2^32 to start from. A decoder that falls below it has run out of data.

@@ -14,6 +14,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from keras_lattice import checks
+from keras_lattice_runtime._errors import FormatError
 
 MAGIC = b"\x89KLT"
 VERSION = 1
@@ -26,18 +27,6 @@ _DTYPES = ["|b1", "|i1", "|u1"] + [f"{o}{k}{n}" for o in "<>" for k in "iuf" for
 
 _FIXED = struct.Struct("<4sBB8sQHHQ3sBI")
 _CHUNK = struct.Struct("<III")
-
-
-class FormatError(ValueError):
-    """Bytes that this release, or this model, cannot decode."""
-
-    @classmethod
-    def mismatch(cls) -> "FormatError":
-        """The error for a chunk that is intact but does not decode to what was written."""
-        return cls(
-            "A chunk does not decode to what was written. The file is damaged, or its model's "
-            "decoder has no reproducible arithmetic and computes differently here."
-        )
 
 
 class Content(enum.IntEnum):

@@ -10,7 +10,9 @@ from typing import IO, Any
 import numpy as np
 
 from keras_lattice import checks
-from keras_lattice.data import images, readers, splits
+from keras_lattice.data import splits
+from keras_lattice_runtime import _readers as readers
+from keras_lattice_runtime.photo import _images as images
 
 _VALUES_PER_READ = 2**20
 

@@ -8,9 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from keras_lattice import checks, files
-from keras_lattice.data import downloads, images, naming, readers
+from keras_lattice import checks
+from keras_lattice.data import downloads, naming
 from keras_lattice.data.downloads import SAMPLE
+from keras_lattice_runtime import _files as files
+from keras_lattice_runtime import _readers as readers
+from keras_lattice_runtime.photo import _images as images
 
 
 @dataclasses.dataclass(frozen=True)

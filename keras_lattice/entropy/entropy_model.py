@@ -9,8 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_lattice import checks, exporting, streams
-from keras_lattice.compression.container import FormatError
-from keras_lattice.entropy import arrays, densities, fitting, header
+from keras_lattice.entropy import arrays, densities, fitting
 from keras_lattice.entropy.arguments import Conditions, common_shape, on_host
 from keras_lattice.entropy.arrays import Array, as_rows
 from keras_lattice.entropy.passes import PassReader, PassWriter
@@ -22,6 +21,8 @@ from keras_lattice.layers.base import fresh_key, resolve_seed
 from keras_lattice.layers.lattice_quantizer import substitute
 from keras_lattice.networks.base import FullPrecisionLayer, Shape, serializable
 from keras_lattice.networks.setting import Setting
+from keras_lattice_runtime._errors import FormatError
+from keras_lattice_runtime.entropy import _header as header
 
 
 @serializable

@@ -7,11 +7,12 @@ import numpy as np
 import tensorflow as tf
 
 from keras_lattice import checks
-from keras_lattice.compression.container import FormatError
-from keras_lattice.entropy import header, stacks
+from keras_lattice.entropy import stacks
 from keras_lattice.entropy.arguments import Conditions
 from keras_lattice.entropy.quantizer import Symbols
 from keras_lattice.entropy.stream import Stream
+from keras_lattice_runtime._errors import FormatError
+from keras_lattice_runtime.entropy import _header as header
 
 # The writer holds a segment's symbols until it is full.
 _VALUES_PER_SEGMENT = 2**21

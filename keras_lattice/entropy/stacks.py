@@ -7,7 +7,7 @@ from typing import Any
 import constriction
 import numpy as np
 
-from keras_lattice.compression.container import FormatError
+from keras_lattice_runtime._errors import FormatError
 
 
 def sealed_stack(seal: int) -> Any:

@@ -9,10 +9,13 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from keras_lattice import checks, files
-from keras_lattice.data import images
+from keras_lattice import checks
 from keras_lattice.experiments import plots, report
-from keras_lattice.photo import PhotoCodec, SizeError, peers, pictures
+from keras_lattice.photo import PhotoCodec, SizeError
+from keras_lattice_runtime import _files as files
+from keras_lattice_runtime.photo import _images as images
+from keras_lattice_runtime.photo import _peers as peers
+from keras_lattice_runtime.photo import _pictures as pictures
 
 OURS = "PhotoCodec"
 OUTPUTS = ("table.md", "rate_distortion.png", "crops.png")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_lattice import files
+from keras_lattice_runtime import _files as files
 
 
 @contextlib.contextmanager

@@ -8,12 +8,13 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from keras_lattice import checks, files
+from keras_lattice import checks
 from keras_lattice.experiments import plots, results
 from keras_lattice.experiments.protocol import ARCHITECTURES, METHODS, Cell, select
 from keras_lattice.experiments.published import published_nll
 from keras_lattice.experiments.results import Record
 from keras_lattice.lattices import get_lattice
+from keras_lattice_runtime import _files as files
 
 Runs = dict[Cell, list[Record]]
 _LATTICE_ROWS = ("Z2", "A2", "E8")

@@ -13,10 +13,11 @@ import numpy as np
 import tensorflow as tf
 from filelock import FileLock
 
-from keras_lattice import checks, files
+from keras_lattice import checks
 from keras_lattice.data import Splits
 from keras_lattice.experiments.training import batches
 from keras_lattice.models import Autoencoder
+from keras_lattice_runtime import _files as files
 
 Record = dict[str, Any]
 _DITHERS_FOR_BASELINE = 32

@@ -6,7 +6,7 @@ from typing import Any
 
 import keras
 
-from keras_lattice import files
+from keras_lattice_runtime import _files as files
 
 
 class Resume(keras.callbacks.BackupAndRestore):

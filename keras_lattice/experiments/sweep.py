@@ -16,9 +16,10 @@ import keras
 import tensorflow as tf
 from tqdm import tqdm
 
-from keras_lattice import checks, data, files
+from keras_lattice import checks, data
 from keras_lattice.experiments import results, training
 from keras_lattice.experiments.protocol import Cell, Protocol, Run
+from keras_lattice_runtime import _files as files
 
 # Compiled graphs are never freed, so workers are replaced after about this many runs. The
 # executor's own `max_tasks_per_child` hangs in Python 3.11.

@@ -10,10 +10,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice import checks, files
+from keras_lattice import checks
 from keras_lattice.data import Splits
 from keras_lattice.experiments.resuming import Resume
 from keras_lattice.models import Autoencoder
+from keras_lattice_runtime import _files as files
 
 
 @dataclasses.dataclass(frozen=True)

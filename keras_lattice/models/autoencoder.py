@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice import checks, files, streams
+from keras_lattice import checks, streams
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.models import serving
 from keras_lattice.models.assembly import Assembly, Relaxation
 from keras_lattice.models.importance import ImportanceBound
+from keras_lattice_runtime import _files as files
 
 __all__ = ["Autoencoder", "Relaxation"]
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import keras
 import tensorflow as tf
 
-from keras_lattice import files
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.models.trainer import Trainer
+from keras_lattice_runtime import _files as files
 
 Endpoint = tuple[Callable[[tf.Tensor, tf.Tensor], dict[str, tf.Tensor]], tf.TensorSpec]
 Step = Callable[[tf.Tensor, NoiseKey], tf.Tensor]

@@ -9,16 +9,18 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice import checks, exporting, files
-from keras_lattice.compression import FormatError
+from keras_lattice import checks, exporting
 from keras_lattice.entropy import LatticeEntropyModel
 from keras_lattice.internals import BuildsItself
 from keras_lattice.networks.base import Shape, serializable
 from keras_lattice.networks.composite import Composite
-from keras_lattice.photo import network, objective, pyramid, serving, shipped
-from keras_lattice.photo import quality as qualities
+from keras_lattice.photo import network, objective, pyramid, serving
 from keras_lattice.photo.coding import Coder, as_pixels
-from keras_lattice.photo.container import MAX_PROFILE_BYTES, Content
+from keras_lattice_runtime import _files as files
+from keras_lattice_runtime._errors import FormatError
+from keras_lattice_runtime.photo import _quality as qualities
+from keras_lattice_runtime.photo import _shipped as shipped
+from keras_lattice_runtime.photo._container import MAX_PROFILE_BYTES, Content
 
 _RUN_LENGTH = 256
 # Coarser levels share the settings of the last of these, and a crop holds too little of them.

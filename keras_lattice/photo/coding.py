@@ -9,11 +9,12 @@ import tensorflow as tf
 
 from keras_lattice import checks
 from keras_lattice.entropy import LatticeEntropyModel
-from keras_lattice.photo import container, pictures
-from keras_lattice.photo import quality as qualities
-from keras_lattice.photo.container import STEP_UNITS, Content
 from keras_lattice.photo.engine import Engine, pieces
 from keras_lattice.photo.network import LevelWeights
+from keras_lattice_runtime.photo import _container as container
+from keras_lattice_runtime.photo import _pictures as pictures
+from keras_lattice_runtime.photo import _quality as qualities
+from keras_lattice_runtime.photo._container import STEP_UNITS, Content
 
 
 class Coder:

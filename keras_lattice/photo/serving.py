@@ -3,11 +3,11 @@
 import keras
 import tensorflow as tf
 
-from keras_lattice import files
 from keras_lattice.photo import network, pyramid, wavelet
-from keras_lattice.photo import quality as qualities
-from keras_lattice.photo.container import STEP_UNITS
 from keras_lattice.photo.fixed_point import on_grid
+from keras_lattice_runtime import _files as files
+from keras_lattice_runtime.photo import _quality as qualities
+from keras_lattice_runtime.photo._container import STEP_UNITS
 
 
 def write_saved_model(weights: network.LevelWeights, path: files.PathLike) -> None:

@@ -14,10 +14,13 @@ import numpy as np
 import tensorflow as tf
 from tqdm import tqdm
 
-from keras_lattice import checks, files
-from keras_lattice.data import images
-from keras_lattice.photo import crops, peers, pictures
+from keras_lattice import checks
+from keras_lattice.photo import crops
 from keras_lattice.photo.codec import PhotoCodec
+from keras_lattice_runtime import _files as files
+from keras_lattice_runtime.photo import _images as images
+from keras_lattice_runtime.photo import _peers as peers
+from keras_lattice_runtime.photo import _pictures as pictures
 
 _PIXELS_IN_MEMORY = 2**30
 _STEPS_PER_CHECKPOINT = 250

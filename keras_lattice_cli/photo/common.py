@@ -30,7 +30,7 @@ def for_each(
     """Converts each file and prints its line. Returns 1 if any failed, after trying them all."""
     from tqdm import tqdm
 
-    from keras_lattice.photo import transfers
+    from keras_lattice_runtime.photo import _transfers as transfers
 
     failures = 0
     for source, target in tqdm(pairs, unit="file", disable=args.quiet or len(pairs) < 2):

@@ -16,8 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from keras_lattice import files
     from keras_lattice.experiments import photo_report
+    from keras_lattice_runtime import _files as files
 
     for name in photo_report.OUTPUTS:
         files.refuse_overwrite(args.out / name, args.overwrite)

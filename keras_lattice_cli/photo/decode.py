@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from keras_lattice.photo import transfers
+    from keras_lattice_runtime.photo import _transfers as transfers
 
     pairs = transfers.pair_up(args.input, args.output, encoding=False)
     decode = functools.partial(transfers.decode, common.load_codec(args.model))

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.model and args.quantizer:
         raise ValueError("--quantizer picks among the shipped weights. A --model has its own.")
-    from keras_lattice.photo import transfers
+    from keras_lattice_runtime.photo import _transfers as transfers
 
     pairs = transfers.pair_up(args.input, args.output, encoding=True)
     codec = common.load_codec(args.model, args.quantizer)

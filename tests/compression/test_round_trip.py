@@ -10,7 +10,8 @@ import keras_lattice as kl
 from keras_lattice.compression import container, read_header
 from keras_lattice.models import refinement
 from tests import reference_decoder
-from tests.helpers import ELSEWHERE, MODELS, built, perturb, run_python, spatial_networks, stripes
+from tests.common import ELSEWHERE, run_python
+from tests.helpers import MODELS, built, perturb, spatial_networks, stripes
 
 X = stripes(300)
 CASES = [(name, "autoregressive") for name in ("A2", "E8", "BW16", "Leech", "A3*", "D3*")]

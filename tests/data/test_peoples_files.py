@@ -13,7 +13,7 @@ import tensorflow_datasets as tfds
 from PIL import Image
 
 from keras_lattice import data
-from keras_lattice.data import images
+from keras_lattice_runtime.photo import _images as images
 
 COLOUR = np.random.default_rng(0).integers(0, 256, (12, 8, 8, 3), np.uint8)
 GREY = COLOUR[..., 0]

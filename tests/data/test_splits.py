@@ -9,7 +9,7 @@ import tensorflow_datasets as tfds
 from PIL import Image
 
 from keras_lattice import data
-from keras_lattice.data import readers
+from keras_lattice_runtime import _readers as readers
 from tests.helpers import stripes
 
 X = stripes(40)

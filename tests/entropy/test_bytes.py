@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 
 import keras_lattice as kl
-from keras_lattice.entropy.header import Header
+from keras_lattice_runtime.entropy._header import Header
+from tests.common import ELSEWHERE, latents, run_python
 from tests.entropy import reference
-from tests.helpers import ELSEWHERE, latents, perturb, run_python
+from tests.helpers import perturb
 
 EVERY_KIND = pytest.mark.parametrize("name", ["trellis", "E8", "Z", "round"])
 

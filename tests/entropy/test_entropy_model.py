@@ -6,7 +6,8 @@ from scipy import stats
 
 import keras_lattice as kl
 from keras_lattice.entropy.trellis import PARITY_CHECKS
-from tests.helpers import latents, reloaded
+from tests.common import latents
+from tests.helpers import reloaded
 
 EVERY_KIND = pytest.mark.parametrize("name", ["trellis", "E8", "Z", "round"])
 

@@ -3,8 +3,8 @@ import pytest
 
 import keras_lattice as kl
 from keras_lattice.entropy import passes
+from tests.common import latents
 from tests.entropy import reference
-from tests.helpers import latents
 
 Y, LOC, SCALE = latents((3, 1, 700))
 MASK = np.arange(700)[None] % 3 > 0

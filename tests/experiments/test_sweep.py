@@ -11,7 +11,8 @@ import keras_lattice as kl
 from keras_lattice import cli, data
 from keras_lattice.experiments import report, results, sweep, training
 from keras_lattice.experiments.protocol import METHODS, PAPER_RATES, Cell, Protocol, Run
-from tests.helpers import ROOT, run_python, stripes
+from tests.common import ROOT, run_python
+from tests.helpers import stripes
 
 CELL = Cell("stripes", "linear", 8, "gaussian")
 

@@ -4,9 +4,10 @@ import keras
 import numpy as np
 
 import keras_lattice as kl
-from keras_lattice.entropy.header import VERSION
 from keras_lattice.entropy.trellis import PARITY_CHECKS
-from tests.helpers import GOLDEN, latents, perturb
+from keras_lattice_runtime.entropy._header import VERSION
+from tests.common import GOLDEN, latents
+from tests.helpers import perturb
 
 SETTINGS = [
     (name, states, distribution)

@@ -4,7 +4,7 @@ import keras
 import numpy as np
 
 import keras_lattice as kl
-from tests.helpers import GOLDEN
+from tests.common import GOLDEN
 
 # Each construction, on both sides of where one gives way to the other.
 LEVELS = [

@@ -9,7 +9,8 @@ import pytest
 import tensorflow as tf
 
 import keras_lattice as kl
-from tests.helpers import MODELS, ROOT, environment, spatial_networks, stripes
+from tests.common import ROOT, environment
+from tests.helpers import MODELS, spatial_networks, stripes
 
 # Batches of 16, 16 and 1: the last leaves the second replica with nothing.
 X = stripes(33)

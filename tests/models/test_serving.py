@@ -8,7 +8,8 @@ import tensorflow as tf
 from tensorflow.core.protobuf import saved_model_pb2
 
 import keras_lattice as kl
-from tests.helpers import MODELS, built, run_python, stripes
+from tests.common import run_python
+from tests.helpers import MODELS, built, stripes
 
 X = stripes(5).astype(np.float32)
 SERVED = {**MODELS, "leech": lambda: kl.LatticeVAE("Leech", width=8, architecture="convolutional")}

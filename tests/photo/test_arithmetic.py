@@ -3,8 +3,10 @@ import pytest
 import tensorflow as tf
 from scipy import ndimage, signal
 
-from keras_lattice.photo import fixed_point, network, peers, quality, wavelet
+from keras_lattice.photo import fixed_point, network, wavelet
 from keras_lattice.photo.fixed_point import GRID, LIMIT
+from keras_lattice_runtime.photo import _peers as peers
+from keras_lattice_runtime.photo import _quality as quality
 from tests.photo.samples import photo, psnr
 
 # The analysis filters of Antonini, Barlaud, Mathieu and Daubechies (1992), from the centre out.

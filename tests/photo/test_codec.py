@@ -9,9 +9,12 @@ from PIL import Image
 
 import keras_lattice as kl
 from keras_lattice.entropy import passes
-from keras_lattice.photo import peers, shipped, tiles
-from keras_lattice.photo.container import Content, pack_alpha
-from tests.helpers import ELSEWHERE, GOLDEN, reloaded, run_python
+from keras_lattice.photo import tiles
+from keras_lattice_runtime.photo import _peers as peers
+from keras_lattice_runtime.photo import _shipped as shipped
+from keras_lattice_runtime.photo._container import Content, pack_alpha
+from tests.common import ELSEWHERE, GOLDEN, run_python
+from tests.helpers import reloaded
 from tests.photo.samples import photo, psnr
 
 GOLD = GOLDEN / "photo_v1"
@@ -142,7 +145,7 @@ def test_large_passes_go_in_pieces_and_segments(codec, monkeypatch):
 def test_shipped_weights_are_small_and_have_their_fingerprints():
     for name, entry in shipped.catalogue().items():
         assert (
-            GOLDEN.parent.parent / f"keras_lattice/photo/weights/{name}.npz"
+            GOLDEN.parent.parent / f"keras_lattice_runtime/photo/weights/{name}.npz"
         ).stat().st_size < 4e6
         for quantizer, fingerprint in entry["fingerprints"].items():
             assert kl.PhotoCodec.pretrained(name, quantizer).fingerprint.hex() == fingerprint

@@ -10,8 +10,9 @@ from PIL import Image
 
 import keras_lattice as kl
 from keras_lattice import cli
-from keras_lattice.photo import crops, shipped, training
-from tests.helpers import ROOT
+from keras_lattice.photo import crops, training
+from keras_lattice_runtime.photo import _shipped as shipped
+from tests.common import ROOT
 from tests.photo.samples import photo, psnr
 
 X = np.stack([photo(16, 16, seed=seed) for seed in range(4)])

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image, ImageCms, ImageOps
 
-from keras_lattice import checks, files
-from keras_lattice.data import depth, images
+from keras_lattice_runtime import _checks as checks
+from keras_lattice_runtime import _files as files
+from keras_lattice_runtime.photo import _depth as depth
+from keras_lattice_runtime.photo import _images as images
 
 MAX_PIXELS = 250_000_000
 _GREY_MODES = ("1", "L", "LA", "La")

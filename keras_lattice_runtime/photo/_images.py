@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps
 
-from keras_lattice import checks
-from keras_lattice.data import depth
+from keras_lattice_runtime import _checks as checks
+from keras_lattice_runtime.photo import _depth as depth
 
 # Pillow knows these by name, but cannot decode them by itself.
 _STUBS = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF"}

@@ -12,8 +12,8 @@ from typing import IO
 
 import numpy as np
 
-from keras_lattice import checks
-from keras_lattice.data import images
+from keras_lattice_runtime import _checks as checks
+from keras_lattice_runtime.photo import _images as images
 
 _NPY, _GZIP = b"\x93NUMPY", b"\x1f\x8b"
 _IDX_DTYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}

@@ -4,7 +4,7 @@ import math
 import zlib
 from typing import NamedTuple
 
-from keras_lattice.compression.container import FormatError
+from keras_lattice_runtime._errors import FormatError
 
 VERSION = 1
 MAX_VALUES = 2**28

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_lattice import checks
+from keras_lattice_runtime import _checks as checks
 
 LATEST = "flickr-1"
 _FOLDER = resources.files(__package__) / "weights"

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from keras_lattice.photo.codec import PhotoCodec
-
 HIGHEST_PSNR = 70.0
 """What a picture counts as at most in a mean, which an exact one would make infinite."""
 
@@ -22,7 +20,7 @@ class Contender(NamedTuple):
     qualities: Sequence[int]
 
 
-def ours(codec: PhotoCodec) -> Contender:
+def ours(codec: Any) -> Contender:
     """Returns a `PhotoCodec` as a contender."""
     return Contender(codec.compress, codec.decompress, (0, 10, 30, 50, 70, 90, 100))
 

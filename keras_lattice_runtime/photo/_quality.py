@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
-from keras_lattice import checks
+from keras_lattice_runtime import _checks as checks
 
 COARSEST_STEP, FINEST_STEP = 104.0, 3.5
 """The quantiser's step, in pixel values, at qualities 0 and 100."""

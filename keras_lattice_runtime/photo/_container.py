@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_lattice import checks
-from keras_lattice.compression import FormatError
-from keras_lattice.entropy.header import read_varint, varint
-from keras_lattice.photo.pictures import MAX_PIXELS
+from keras_lattice_runtime import _checks as checks
+from keras_lattice_runtime._errors import FormatError
+from keras_lattice_runtime.entropy._header import read_varint, varint
+from keras_lattice_runtime.photo._pictures import MAX_PIXELS
 
 MAGIC = b"\x89KLP"
 VERSION = 1

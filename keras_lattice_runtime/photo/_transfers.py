@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from keras_lattice import checks, files
-from keras_lattice.data import images
-from keras_lattice.photo import container, peers, pictures
-from keras_lattice.photo.codec import PhotoCodec
-from keras_lattice.photo.container import SUFFIX, Content
-from keras_lattice.photo.quality import SizeError
+from keras_lattice_runtime import _checks as checks
+from keras_lattice_runtime import _files as files
+from keras_lattice_runtime.photo import _container as container
+from keras_lattice_runtime.photo import _images as images
+from keras_lattice_runtime.photo import _peers as peers
+from keras_lattice_runtime.photo import _pictures as pictures
+from keras_lattice_runtime.photo._container import SUFFIX, Content
+from keras_lattice_runtime.photo._quality import SizeError
 
 
 def pair_up(inputs: Sequence[Path], output: Path, encoding: bool) -> list[tuple[Path, Path]]:
@@ -43,9 +45,7 @@ def pair_up(inputs: Sequence[Path], output: Path, encoding: bool) -> list[tuple[
     return [(source, output / name) for source, name in zip(names, targets, strict=True)]
 
 
-def encode(
-    codec: PhotoCodec, source: Path, target: Path, quality: float | None, bpp: float | None
-) -> str:
+def encode(codec: Any, source: Path, target: Path, quality: float | None, bpp: float | None) -> str:
     """Writes one `.klp` file, and returns a line about it. Its PSNR is from decoding it."""
     pixels, profile = pictures.read(source)
     remark = ""
@@ -61,7 +61,7 @@ def encode(
     return f"{_summary(target, data, pixels)}, PSNR {psnr:.2f} dB{remark}"
 
 
-def decode(codec: PhotoCodec, source: Path, target: Path) -> str:
+def decode(codec: Any, source: Path, target: Path) -> str:
     """Writes one picture with its colour profile, and returns a line about it."""
     data = _read(source)
     pixels = codec.decompress(data)

@@ -1,0 +1,28 @@
+"""Spreads independent pieces of work over the cores."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
+
+
+def count() -> int:
+    """Returns how many threads to use: `OMP_NUM_THREADS` if it is set, or else one a core."""
+    setting = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    if setting.isdecimal() and int(setting) > 0:
+        return int(setting)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def each(function: Callable[[Piece], Result], pieces: Iterable[Piece]) -> list[Result]:
+    """Returns `function` of each piece, in order."""
+    pieces = list(pieces)
+    workers = min(count(), len(pieces))
+    if workers < 2:
+        return [function(piece) for piece in pieces]
+    # A pool that outlived the call would be dead in a forked child, such as a data loader's.
+    with ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(function, pieces))

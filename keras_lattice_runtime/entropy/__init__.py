@@ -1,0 +1,1 @@
+"""Quantisation and entropy coding of values whose mean and scale are known."""

@@ -1,0 +1,1 @@
+"""Picture files, and the codec that compresses them."""
