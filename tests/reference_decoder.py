@@ -1,4 +1,4 @@
-"""A second decoder, written from docs/format.md in plain Python, one number at a time.
+"""A second decoder, written from docs/formats/klt.md in plain Python, one number at a time.
 
 It covers lossless binary files of a model with gated networks and a sequential prior. It takes
 weights and the lattice's bases and nearest point from the library, and nothing else.

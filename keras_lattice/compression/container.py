@@ -1,4 +1,4 @@
-"""The file around the coded bytes: a header, then chunks. docs/format.md specifies it."""
+"""The file around the coded bytes: a header, then chunks. docs/formats/klt.md specifies it."""
 
 import dataclasses
 import enum

@@ -1,4 +1,4 @@
-"""Symbols to bytes and back, through constriction's ANS coder. docs/format.md specifies it."""
+"""Symbols to bytes and back, through constriction's ANS coder. docs/formats/entropy.md specifies it."""
 
 import functools
 from collections.abc import Iterator

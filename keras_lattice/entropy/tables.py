@@ -2,7 +2,7 @@
 
 A value's scale picks a *bin*, and each bin has three *kinds* of quantiser: a scalar one, and one
 for each parity of a coset code's state. Symbol `k` stands for `2k` half-steps, or in an odd state
-for `2k - sign(k)`. docs/format.md specifies all of it.
+for `2k - sign(k)`. docs/formats/entropy.md specifies all of it.
 """
 
 from importlib import resources

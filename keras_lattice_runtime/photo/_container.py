@@ -1,4 +1,4 @@
-"""The `.klp` file around a picture's coded latents. docs/format.md specifies it."""
+"""The `.klp` file around a picture's coded latents. docs/formats/klp.md specifies it."""
 
 import struct
 import zlib

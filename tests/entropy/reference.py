@@ -1,4 +1,4 @@
-"""A second decoder of the entropy model's bytes, in plain Python, that follows docs/format.md."""
+"""A second decoder of the entropy model's bytes, in plain Python, that follows docs/formats/entropy.md."""
 
 import math
 import struct
