@@ -1,31 +1,14 @@
-"""Pictures. Matplotlib is optional, and loaded only when one is drawn."""
+"""The figures that the examples and the report of a sweep draw."""
 
-import contextlib
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from keras_lattice_runtime import _files as files
+from keras_lattice_runtime._plots import figure
 
-
-@contextlib.contextmanager
-def figure(path: files.PathLike, width: float, height: float) -> Iterator[Any]:
-    """Yields a Matplotlib figure of that many inches, and saves it."""
-    try:
-        import matplotlib
-        from matplotlib.figure import Figure
-    except ImportError as error:
-        raise OSError(
-            f"Drawing {path} needs Matplotlib. In the checkout, run: pip install '.[plots]'"
-        ) from error
-    # Names are text, even between dollar signs.
-    with matplotlib.rc_context({"text.parse_math": False}):
-        canvas = Figure((width, height), layout="constrained")
-        yield canvas
-        with files.atomic(path) as scratch:
-            canvas.savefig(scratch, dpi=110)
+__all__ = ["figure", "image_rows", "learning_curve", "nll_against_nsm"]
 
 
 def image_rows(rows: Mapping[str, np.ndarray], path: files.PathLike) -> None:
