@@ -10,13 +10,13 @@ import numpy as np
 import tensorflow as tf
 
 from keras_lattice import checks, exporting, streams
+from keras_lattice._tokens.box_code import BoxCode
+from keras_lattice._tokens.numbering import Numbering
+from keras_lattice._tokens.quotient import Modulus
+from keras_lattice._tokens.stages import BoxStages, VoronoiStages, gaussian_scale
+from keras_lattice._tokens.voronoi_code import VoronoiCode
 from keras_lattice.lattices import Lattice, get_lattice
 from keras_lattice.lattices.base import reshape_last
-from keras_lattice.lattices.box_code import BoxCode
-from keras_lattice.lattices.numbering import Numbering
-from keras_lattice.lattices.quotient import Modulus
-from keras_lattice.lattices.stages import BoxStages, VoronoiStages, gaussian_scale
-from keras_lattice.lattices.voronoi_code import VoronoiCode
 from keras_lattice.layers.base import clear_masked, fresh_key, resolve_seed
 from keras_lattice.layers.lattice_detokenizer import LatticeDetokenizer
 from keras_lattice.layers.lattice_quantizer import substitute

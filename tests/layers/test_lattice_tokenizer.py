@@ -4,7 +4,7 @@ import pytest
 import tensorflow as tf
 
 import keras_lattice as kl
-from keras_lattice.lattices.quotient import Quotient
+from keras_lattice._tokens.quotient import Quotient
 
 UNEVEN = (8, 8, 4, 4, 4, 4, 2, 2)
 VOCABULARIES = pytest.mark.parametrize(

@@ -5,12 +5,12 @@ import math
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice.lattices import overload
+from keras_lattice._tokens import overload
+from keras_lattice._tokens.overload import Search
+from keras_lattice._tokens.quotient import MAX_MODULUS, Modulus, Quotient
 from keras_lattice.lattices.base import Lattice, batched_like, constant_like, transform
 from keras_lattice.lattices.frame import get_frame
 from keras_lattice.lattices.noise import NoiseKey
-from keras_lattice.lattices.overload import Search
-from keras_lattice.lattices.quotient import MAX_MODULUS, Modulus, Quotient
 
 __all__ = ["MAX_MODULUS", "VoronoiCode"]
 

@@ -9,10 +9,10 @@ import numpy as np
 import tensorflow as tf
 
 from keras_lattice import checks, exporting
+from keras_lattice._tokens.box_code import BoxCode
+from keras_lattice._tokens.voronoi_code import VoronoiCode
 from keras_lattice.lattices.base import constant_like
-from keras_lattice.lattices.box_code import BoxCode
 from keras_lattice.lattices.noise import NoiseKey
-from keras_lattice.lattices.voronoi_code import VoronoiCode
 
 # Beyond this many half-widths of the box, float32 could no longer tell words apart.
 _FAR = 2.0**12

@@ -1,0 +1,1 @@
+"""The codes behind the tokenizers: their words, their searches and their numbering."""
