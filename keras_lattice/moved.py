@@ -43,14 +43,14 @@ MOVED = {
     "layers.residual_block": ["networks.residual_block"],
     "layers.theta_weights": ["networks.theta_weights"],
     "models.networks": ["models.architectures"],
-    "photo.coding": [_RUNTIME + "photo._coding"],
+    "photo.coding": ["photo._released"],
     "photo.container": [_RUNTIME + "photo._container"],
-    "photo.engine": [_RUNTIME + "photo._engine"],
+    "photo.engine": ["photo._released"],
     "photo.peers": [_RUNTIME + "photo._peers"],
     "photo.pictures": [_RUNTIME + "photo._pictures"],
     "photo.quality": [_RUNTIME + "photo._quality"],
     "photo.shipped": [_RUNTIME + "photo._shipped"],
-    "photo.tiles": [_RUNTIME + "photo._tiles"],
+    "photo.tiles": ["photo._released"],
     "photo.transfers": [_RUNTIME + "photo._transfers"],
 }
 
