@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import keras
 import tensorflow as tf
 
 
@@ -10,19 +11,16 @@ def in_xla() -> bool:
     return tf.__internal__.get_enclosing_xla_context() is not None
 
 
-class BuildsItself:
-    """For a model that is built before Keras's `fit` or `evaluate` starts.
+class BuildsItself(keras.Model):
+    """A model that is already built when Keras's `fit` or `evaluate` starts.
 
-    Under a strategy Keras would average a batch across the replicas, only to learn its shape.
-    That fails for integer data, for a short batch and across workers.
+    Under a distribution strategy, Keras averages the first batch across the replicas, only to
+    learn its shape. That fails for boolean data, for a short batch and across machines, and no
+    public setting turns it off. This model needs no shape, so it builds only its optimiser.
     """
 
     def _maybe_symbolic_build(self, iterator: Any = None, data_batch: Any = None) -> None:
-        pass
-
-    def make_train_function(self: Any, force: bool = False) -> Any:
-        # The step that is skipped above would have built the optimiser.
-        if self.built and not self.optimizer.built:
+        if self.built and self.optimizer and not self.optimizer.built:
             with self.distribute_strategy.scope():
-                self.optimizer.build(self.trainable_variables)
-        return super().make_train_function(force)  # type: ignore[misc]
+                if tf.distribute.has_strategy():
+                    self.optimizer.build(self.trainable_variables)

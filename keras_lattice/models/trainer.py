@@ -27,11 +27,15 @@ class Costs(NamedTuple):
     penalty: Any = 0.0
 
 
-class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
+class Trainer(BuildsItself, Composite, abc.ABC):
     """The training and evaluation steps of `Autoencoder`.
 
-    Noise is a function of the step and of an example's place in the global batch, and the loss
-    a mean over that batch. So any number of replicas computes what one would.
+    The noise depends only on the step and on an example's place in the global batch, and the
+    loss is a mean over that batch. So any number of replicas computes what one would.
+
+    The work is done in Keras's three hooks: `train_step`, `test_step` and `predict_step`. A
+    compiled step cannot raise an error, so `fit` and its kin first check the data on the host,
+    and then leave the rest to Keras.
     """
 
     beta = Setting(functools.partial(checks.positive, or_zero=True), "float32")
@@ -42,13 +46,16 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
         self, beta: float = 1.0, warmup_steps: int = 0, seed: int | None = None, **kwargs: Any
     ) -> None:
         super().__init__(**{**kwargs, "autocast": False})
+        # XLA cannot compile the update of a mirrored counter. Keras turns it off for several
+        # replicas, but not for a strategy with a single GPU.
+        self.supports_jit = not replicas.is_distributed(self.distribute_strategy)
         self.beta = beta
         self.warmup_steps = warmup_steps
         self.seed = resolve_seed(seed)
         self.loss_mean = keras.metrics.Mean("loss", "float32")
         self.rate_mean = keras.metrics.Mean("rate", "float32")
         self.reconstruction_mean = keras.metrics.Mean("reconstruction", "float32")
-        # No weights: they only number the examples of one pass of `evaluate` or `predict`.
+        # These are not weights. They number the examples in one call of `evaluate` or `predict`.
         self._examples_evaluated, self._examples_predicted = (
             tf.Variable(
                 0, False, dtype=tf.int64, aggregation=tf.VariableAggregation.ONLY_FIRST_REPLICA
@@ -137,28 +144,11 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
         with checks.marking_only():
             return self.reconstruct(x, _next_key(self._examples_predicted, x))
 
-    def make_train_function(self, force: bool = False) -> Any:
-        self._avoid_xla_under_a_strategy()
-        return super().make_train_function(force)
-
-    def make_test_function(self, force: bool = False) -> Any:
-        self._avoid_xla_under_a_strategy()
-        return super().make_test_function(force)
-
-    def make_predict_function(self, force: bool = False) -> Any:
-        self._avoid_xla_under_a_strategy()
-        return super().make_predict_function(force)
-
-    def _avoid_xla_under_a_strategy(self) -> None:
-        # XLA cannot compile the update of a mirrored counter. Keras turns it off for several
-        # replicas, but not for a single GPU.
-        if replicas.is_distributed(self.distribute_strategy):
-            self.jit_compile = False
-
     def fit(self, x: Any = None, *args: Any, **kwargs: Any) -> keras.callbacks.History:
         """Trains on an array or a stream of batches. Labels, if any, are ignored."""
         self._refuse_compiled_losses()
         options = self._admit_arguments("fit", (x, *args), kwargs)
+        self._build_optimizer()
         if (validation := options.get("validation_data")) is not None:
             is_packed = isinstance(validation, tuple) or _is_packed_list(validation)
             checked = self._admit_arguments(
@@ -174,6 +164,7 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
     def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Returns the loss, rate and reconstruction cost of `encode(x, seed=0)`."""
         with self._evaluating:
+            # `fit` has checked its validation data once, and a generator cannot be read again.
             if id(x) == self._validation_id:
                 return super().evaluate(x, *args, **kwargs)
             self._refuse_compiled_losses()
@@ -184,7 +175,9 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
         return self._predict(lambda data: super(Trainer, self).predict(data, *args, **kwargs), x)
 
     def train_on_batch(self, *args: Any, **kwargs: Any) -> Any:
-        return super().train_on_batch(**self._admit_arguments("train_on_batch", args, kwargs))
+        options = self._admit_arguments("train_on_batch", args, kwargs)
+        self._build_optimizer()
+        return super().train_on_batch(**options)
 
     def test_on_batch(self, *args: Any, **kwargs: Any) -> Any:
         with self._evaluating:
@@ -210,7 +203,7 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
         return means.reshape(-1, *shapes[0]) if isinstance(means, np.ndarray) else means
 
     def _refuse_compiled_losses(self) -> None:
-        # Not checked in `compile`: Keras does not restore the optimiser where that is overridden.
+        # `compile` is not the place: Keras does not restore the optimiser if that is overridden.
         config = self.get_compile_config()
         for name in ("loss", "metrics", "weighted_metrics"):
             if value := config.get(name):
@@ -242,6 +235,12 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
                 else:
                     with self.distribute_strategy.scope():
                         self.build(tuple(shape))
+
+    def _build_optimizer(self) -> None:
+        # A step that creates the optimiser's variables would be traced twice.
+        if getattr(self, "optimizer", None) and not self.optimizer.built:
+            with self.distribute_strategy.scope():
+                self.optimizer.build(self.trainable_variables)
 
     def _unpack(self, data: Any) -> tuple[tf.Tensor, tf.Tensor]:
         x = checks.as_tensor("x", streams.examples(data))

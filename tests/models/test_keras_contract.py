@@ -188,7 +188,7 @@ def test_flat_data_may_follow_shaped_data(name):
 
 
 def test_no_step_waits_for_a_check(model):
-    model.make_train_function()
+    model.optimizer.build(model.trainable_variables)
     for step in (model.train_step, model.test_step, model.predict_step):
         traced = tf.function(step, autograph=False).get_concrete_function(tf.constant(X))
         assert not op_types(traced) & {"Assert", "Where"}
