@@ -10,12 +10,14 @@ from keras import layers
 from keras_lattice import checks
 from keras_lattice.lattices import Lattice
 from keras_lattice.layers import DitheredLattice, LatticePrior
-from keras_lattice.models import likelihoods, wiring
+from keras_lattice.models import _heads, likelihoods, wiring
 from keras_lattice.models.gaussian_vae import GaussianVAE
 
 # A block whose means vary less than this share of its noise's variance carries nothing.
 _UNUSED_SIGNAL = 0.02
 _BATCH_SIZE = 200
+# A copy may differ by this share of the largest output, which covers rounding in bfloat16.
+_COPY_TOLERANCE = 0.01
 
 
 class Layout(NamedTuple):
@@ -28,13 +30,20 @@ class Layout(NamedTuple):
 
 
 class Source(NamedTuple):
-    """A Gaussian VAE's networks, a likelihood for its conversion, and its posterior on the data."""
+    """A Gaussian VAE's networks, a likelihood for its conversion, and its posterior on the data.
+
+    Attributes:
+        mean_output: Which of the encoder's flattened outputs holds the means.
+        probe: A few of the encoder's inputs, on which its copy is checked.
+    """
 
     encoder: keras.Model
     decoder: keras.Model
     likelihood: likelihoods.Likelihood
     means: np.ndarray
     variances: np.ndarray
+    mean_output: int = 0
+    probe: np.ndarray | None = None
 
 
 def describe(source: Any, x: np.ndarray, likelihood: Any) -> Source:
@@ -47,29 +56,18 @@ def describe(source: Any, x: np.ndarray, likelihood: Any) -> Source:
         copy = type(source.likelihood).from_config(source.likelihood.get_config())
         copy.build((None, source.data_size))
         copy.set_weights(source.likelihood.get_weights())
-        return Source(source.encoder, source.decoder, copy, *source.moments(x))
+        rows = copy.normalize(source.check(x[: _heads.PROBE_SIZE])).numpy()
+        probe = rows.reshape(-1, *wiring.input_shape(source.encoder, x.shape[1:]))
+        return Source(source.encoder, source.decoder, copy, *source.moments(x), 0, probe)
     is_pair = isinstance(source, (tuple, list)) and len(source) == 2
     if not (is_pair and all(isinstance(network, keras.Model) for network in source)):
         raise checks.invalid("source", "a trained GaussianVAE, or (encoder, decoder)", source)
     encoder, decoder = source
     likelihood = likelihoods.get(likelihood or "bernoulli")
     inputs = likelihood.check(checks.as_tensor("x", x)).numpy() / likelihood.peak
-    return Source(encoder, decoder, likelihood, *_read_posterior(encoder, decoder, inputs))
-
-
-def _read_posterior(
-    encoder: keras.Model, decoder: keras.Model, x: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    shaped = x.reshape(-1, *wiring.input_shape(encoder, x.shape[1:]))
-    outputs = keras.tree.flatten(encoder.predict(shaped, batch_size=1000, verbose=0))
-    inputs = getattr(decoder, "inputs", None)
-    if len(outputs) == 1:
-        size = outputs[0].shape[-1]
-        if size % 2 or (inputs and size != 2 * inputs[0].shape[-1]):
-            expected = "means and log variances, as two outputs or as the halves of one"
-            raise checks.invalid("encoder.output_shape", expected, outputs[0].shape)
-        outputs = np.split(outputs[0], 2, -1)
-    return outputs[0], np.exp(outputs[1].astype(np.float64))
+    inputs = inputs.reshape(-1, *wiring.input_shape(encoder, x.shape[1:]))
+    posterior = _heads.read(encoder, decoder, inputs)
+    return Source(encoder, decoder, likelihood, *posterior, inputs[: _heads.PROBE_SIZE])
 
 
 def plan_layout(lattice: Lattice, means: np.ndarray, variances: np.ndarray) -> Layout:
@@ -106,20 +104,20 @@ def wrap_networks(
     source: Source, layout: Layout, data_shape: tuple[int, ...]
 ) -> tuple[keras.Model, keras.Model]:
     """Returns copies of the networks, with the layout's linear maps on their latent sides."""
-    encoder, decoder = source.encoder, source.decoder
+    encoder, output = source.encoder, source.mean_output
     logits = isinstance(source.likelihood, likelihoods.Bernoulli)
     if len(getattr(encoder, "outputs", None) or ()) > 1:
         # This also leaves out the sampling layer, which need not be serialisable.
-        encoder = keras.Model(encoder.inputs[0], encoder.outputs[0], name="mean")
+        encoder, output = keras.Model(encoder.inputs[0], encoder.outputs[output], name="mean"), 0
     inputs = keras.Input(wiring.input_shape(encoder, data_shape))
-    features = keras.tree.flatten(_copy(encoder, inputs))[0]
+    features = _apply_copy("encoder", encoder, inputs, source.probe, output)
     # Rows of zeros pass over any log variances that follow the means.
     forward = np.pad(layout.forward, [(0, features.shape[-1] - len(layout.forward)), (0, 0)])
     encoded = _affine(features, forward, -layout.centre @ layout.forward, "to_blocks")
     latents = keras.Input(encoded.shape[1:])
-    outputs = _copy(
-        decoder, _affine(latents, layout.backward, layout.centre, "from_blocks"), logits
-    )
+    unpacked = _affine(latents, layout.backward, layout.centre, "from_blocks")
+    probe = source.means[: _heads.PROBE_SIZE].astype(np.float32)
+    outputs = _apply_copy("decoder", source.decoder, unpacked, probe, strip_sigmoid=logits)
     decoder = keras.Model(latents, outputs, name="decoder")
     if logits and wiring.gives_probabilities(decoder, tuple(encoded.shape[1:])):
         raise ValueError(
@@ -152,24 +150,57 @@ def _affine(inputs: Any, kernel: np.ndarray, bias: np.ndarray, name: str) -> Any
     return outputs
 
 
-def _copy(network: keras.Model, inputs: Any, strip_sigmoid: bool = False) -> Any:
-    """Applies a copy of `network`, so that fine-tuning leaves the original alone."""
+def _apply_copy(
+    name: str,
+    network: keras.Model,
+    inputs: Any,
+    probe: np.ndarray | None,
+    output: int = 0,
+    strip_sigmoid: bool = False,
+) -> Any:
+    """Returns one output of a copy of `network`, so that fine-tuning leaves the original alone."""
     if type(network).__name__ in ("Functional", "Sequential"):
         copy = keras.models.clone_model(network, recursive=True)
     else:
         copy = type(network).from_config(network.get_config())
-    if strip_sigmoid:
-        _strip_sigmoid(copy)
-    outputs = copy(inputs)
+    is_stripped = strip_sigmoid and _strip_sigmoid(copy)
+    outputs = keras.tree.flatten(copy(inputs))
     copy.set_weights(network.get_weights())
-    return outputs
+    _refresh_state(copy)
+
+    def run(model: keras.Model) -> np.ndarray:
+        return np.asarray(keras.tree.flatten(model(probe, training=False))[output], np.float64)
+
+    # A network that is random outside training cannot be compared with its copy.
+    if probe is not None and np.array_equal(expected := run(network), run(network)):
+        found = (1 + np.tanh(run(copy) / 2)) / 2 if is_stripped else run(copy)
+        if np.abs(found - expected).max() > _COPY_TOLERANCE * np.abs(expected).max():
+            raise ValueError(
+                f"The `{name}` must keep all of its state in its weights and in `get_config`. "
+                "Received: a network whose copy gives other outputs than it does"
+            )
+    return outputs[output]
 
 
-def _strip_sigmoid(network: keras.Model) -> None:
+def _refresh_state(layer: keras.layers.Layer) -> None:
+    """Makes each `Normalization` layer read its weights, of which it keeps a copy."""
+    if isinstance(layer, layers.Normalization):
+        layer.finalize_state()
+    children = layer.layers if isinstance(layer, keras.Model) else list(vars(layer).values())
+    for child in children:
+        if isinstance(child, layers.Layer):
+            _refresh_state(child)
+
+
+def _strip_sigmoid(network: keras.Model) -> bool:
+    """Removes a last sigmoid activation, and tells whether there was one."""
     computing = [
         layer for layer in network.layers if not isinstance(layer, (layers.Reshape, layers.Flatten))
     ]
-    if computing and isinstance(computing[-1], keras.Model):
-        _strip_sigmoid(computing[-1])
-    elif computing and getattr(computing[-1], "activation", None) is keras.activations.sigmoid:
-        computing[-1].activation = keras.activations.linear
+    last = computing[-1] if computing else None
+    if isinstance(last, keras.Model):
+        return _strip_sigmoid(last)
+    if last is None or getattr(last, "activation", None) is not keras.activations.sigmoid:
+        return False
+    last.activation = keras.activations.linear
+    return True

@@ -90,6 +90,84 @@ def test_a_users_vae_keeps_its_reconstructions(joined, tmp_path):
     )
 
 
+def exact_vae(arrange, first=None, names=(None, None), log_variance=-8.0):
+    """An autoencoder that copies its input, with its heads as `arrange` lays them out."""
+    inputs = keras.Input((8,))
+    hidden = first(inputs) if first else inputs
+    mean = layers.Dense(8, kernel_initializer="identity", name=names[0])(hidden)
+    bias = keras.initializers.Constant(log_variance)
+    spread = layers.Dense(8, kernel_initializer="zeros", bias_initializer=bias, name=names[1])
+    decoder = keras.Sequential([keras.Input((8,)), layers.Dense(8, kernel_initializer="identity")])
+    return keras.Model(inputs, arrange(mean, spread(hidden))), decoder
+
+
+TABLE = np.random.default_rng(0).normal(size=(256, 8)).astype(np.float32)
+
+
+@pytest.fixture
+def convert(monkeypatch):
+    """Converts without fitting the prior, which no reconstruction depends on."""
+    monkeypatch.setattr(conversion, "fit_prior", lambda *_: None)
+    return lambda source, x=TABLE: kl.LatticeVAE.from_gaussian(source, x, likelihood="gaussian")
+
+
+@pytest.mark.parametrize(
+    ("arrange", "names"),
+    [
+        (lambda mean, spread: {"z_mean": mean, "z_log_var": spread}, (None, None)),
+        (lambda mean, spread: {"mu": mean, "logvar": spread, "a": 2 * mean}, (None, None)),
+        (lambda mean, spread: [spread, mean], ("z_mean", "z_log_var")),
+        (lambda mean, spread: [spread, mean], (None, "log_variance")),
+        (lambda mean, spread: [Sampling()([mean, spread]), mean, spread], (None, None)),
+    ],
+)
+def test_heads_are_found_in_any_order(convert, arrange, names):
+    model = convert(exact_vae(arrange, names=names))
+    errors = model.decode(model.encode(TABLE)) - TABLE
+    assert errors.std() == pytest.approx(np.exp(-4), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("arrange", "log_variance", "message"),
+    [
+        (lambda mean, spread: {"b": mean, "a": spread}, -8, "named for what they hold"),
+        (lambda mean, spread: [spread, mean], -8, "means first"),
+        (lambda mean, spread: layers.Concatenate()([spread, mean]), -8, "means first"),
+        (lambda mean, spread: [mean, spread], 0.02, "standard deviations"),
+        (lambda mean, spread: [mean, spread[:, :3]], -8, "the same for means and variances"),
+    ],
+)
+def test_heads_that_would_be_misread_are_refused(convert, arrange, log_variance, message):
+    with pytest.raises(ValueError, match=message):
+        convert(exact_vae(arrange, log_variance=log_variance))
+
+
+def test_a_head_named_for_a_standard_deviation_gets_a_warning(convert):
+    with pytest.warns(UserWarning, match="'z_log_sigma' is taken for a log variance"):
+        convert(exact_vae(lambda *heads: heads, names=("z_mean", "z_log_sigma")))
+
+
+def test_normalization_keeps_its_statistics(convert):
+    x, normalization = 5 * TABLE + 3, layers.Normalization()
+    normalization.adapt(x)
+    model = convert(exact_vae(lambda *heads: heads, keras.Sequential([normalization])), x)
+    np.testing.assert_allclose(model.decode(model.encode(x)), normalization(x), atol=0.1)
+
+
+class Forgetful(layers.Layer):
+    gain = 1.0
+
+    def call(self, inputs):
+        return self.gain * inputs
+
+
+def test_a_network_whose_copy_differs_is_refused(convert):
+    first = Forgetful()
+    first.gain = 3.0
+    with pytest.raises(ValueError, match="`encoder` must keep all of its state"):
+        convert(exact_vae(lambda *heads: heads, first))
+
+
 def test_what_cannot_be_converted_is_refused():
     encoder, decoder, mean = users_networks(
         last=[layers.Dense(64), layers.Lambda(keras.ops.sigmoid)]
