@@ -11,7 +11,7 @@ import tensorflow as tf
 from keras_lattice import checks, streams
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.lattices.base import reshape_last
-from keras_lattice.models import architectures, likelihoods, wiring
+from keras_lattice.models import _moments, architectures, likelihoods, wiring
 from keras_lattice.models.trainer import Costs, Trainer
 from keras_lattice.networks.base import Shape
 
@@ -96,6 +96,10 @@ class Assembly(Trainer):
     def draw(self, key: NoiseKey) -> tf.Tensor:
         """Returns latents drawn from the prior."""
 
+    def _noiseless(self, features: tf.Tensor) -> tf.Tensor:
+        """Returns the latents before any noise or quantisation."""
+        return features
+
     def observe(self, features: tf.Tensor) -> None:
         """Updates any metrics of the bottleneck's own, in `fit` and `evaluate`."""
         del features
@@ -127,6 +131,9 @@ class Assembly(Trainer):
             outputs, self.data_size, self.likelihood.parameters
         )
         self._free_axes = wiring.count_free_axes(self.encoder, self.decoder, self.data_shape)
+        if self._free_axes and self._has_columns():
+            expected = "one with a single standard deviation, for networks that take any size"
+            raise checks.invalid("likelihood", expected, "one for each column")
         takes_logits = isinstance(self.likelihood, likelihoods.Bernoulli) and not self.allow_sigmoid
         if takes_logits and self._is_squashed():
             raise ValueError(
@@ -150,17 +157,23 @@ class Assembly(Trainer):
     def adapt(self, x: Any) -> None:
         """Centres the encoder's inputs on the means of `x`, and starts the decoder at them.
 
-        Optional, before training: it makes training converge sooner.
+        Call it before training. It is optional, but training then converges sooner. With a
+        standard deviation for each column, it also brings the columns to a common scale.
         """
-        total, count = np.zeros(()), 0
+        moments = _moments.Moments()
         for batch in map(self._conform, streams.arrays(x)):
             # Where positions are free, each channel has one mean for all of them.
-            rows = batch.reshape(-1, math.prod(self.data_shape[self._free_axes :]))
-            total, count = total + rows.sum(0, np.float64), count + len(rows)
-        self.likelihood.adapt(np.resize(total / checks.integer("len(x)", count), self.data_size))
+            moments.add(batch.reshape(-1, math.prod(self.data_shape[self._free_axes :])))
+        checks.integer("len(x)", moments.count)
+        self.likelihood.adapt(np.resize(moments.means, self.data_size))
         if self._is_squashed():
-            # An offset would shift the range that the decoder can reach.
+            # An offset or a scale would move the range that the decoder can reach.
             self.likelihood.offset.assign(np.zeros(self.data_size))
+        elif self._has_columns():
+            self.likelihood._adapt_spread(moments.stddevs)
+
+    def _has_columns(self) -> bool:
+        return isinstance(self.likelihood, likelihoods.Gaussian) and self.likelihood.per_column
 
     @property
     def takes_any_size(self) -> bool:

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from keras_lattice import checks, streams
 from keras_lattice.lattices import NoiseKey
-from keras_lattice.models import serving
+from keras_lattice.models import _seeds, serving
 from keras_lattice.models.assembly import Assembly, Relaxation
 from keras_lattice.models.importance import ImportanceBound
 from keras_lattice_runtime import _files as files
@@ -43,20 +43,43 @@ class Autoencoder(Assembly):
             refused as a mistake, unless this is set.
     """
 
-    def encode(self, x: Any, seed: int = 0, first_index: int = 0) -> np.ndarray:
+    def encode(self, x: Any, seed: Any = 0, first_index: int = 0) -> np.ndarray:
         """Returns the codes of `x`, `(n, *code_shape)`.
 
         Args:
             x: A batch of examples.
-            seed: Names the dither. Keep it with the codes: `decode` needs it.
+            seed: Selects the dither. Keep it with the codes, because `decode` needs it. It may
+                also be an array with a seed for each row, such as the rows' identifiers. A row's
+                code then does not depend on its place in the batch.
             first_index: The place of the first example in its data set. Each place has its
                 own dither, so a slice from `k` on is encoded and decoded with `first_index=k`.
         """
         return self._in_batches(self._encode, self._checked_array(x), seed, first_index)
 
-    def decode(self, codes: Any, seed: int = 0, first_index: int = 0) -> np.ndarray:
+    def decode(self, codes: Any, seed: Any = 0, first_index: int = 0) -> np.ndarray:
         """Returns the likelihood's means, given the codes, seed and first index of `encode`."""
         return self._in_batches(self._decode, self._check_codes(codes), seed, first_index)
+
+    def latents(
+        self, x: Any, quantized: bool = False, seed: Any = 0, first_index: int = 0
+    ) -> np.ndarray:
+        """Returns the latents of `x` as floats, `(n, *latent_shape)`, for a classifier or a plot.
+
+        Args:
+            x: A batch of examples.
+            quantized: By default the latents have no noise and are not quantised, so they depend
+                on the example alone. If this is set, they are what the decoder gets from the
+                codes of `encode(x, seed, first_index)`.
+            seed: As in `encode`.
+            first_index: As in `encode`.
+        """
+
+        def run(batch: tf.Tensor, key: NoiseKey) -> tf.Tensor:
+            if quantized:
+                return self.from_codes(self._encode(batch, key), key)
+            return self._noiseless(self._features(self._shaped(batch)))
+
+        return self._in_batches(run, self._checked_array(x), seed, first_index)
 
     def _check_codes(self, codes: Any) -> np.ndarray:
         self._require_built("decode")
@@ -74,10 +97,10 @@ class Autoencoder(Assembly):
     def sample(self, n: int, seed: int = 0) -> np.ndarray:
         """Returns the likelihood's means for `n` codes drawn from the prior."""
         self._require_built("sample")
-        rows = np.empty((checks.integer("n", n, 0), 0))
+        rows, seed = np.empty((checks.integer("n", n, 0), 0)), checks.seed(seed)
         return self._in_batches(lambda _, key: self._means(self.draw(key)), rows, seed)
 
-    def negative_log_likelihood(self, x: Any, samples: int = 1, seed: int = 0) -> np.ndarray:
+    def negative_log_likelihood(self, x: Any, samples: int = 1, seed: Any = 0) -> np.ndarray:
         """Returns a bound on `-log p(x)` in nats, for each example.
 
         With one sample it is the rate of `encode(x, seed)` plus the cost of `x` given that
@@ -105,16 +128,17 @@ class Autoencoder(Assembly):
         self,
         function: Callable[[tf.Tensor, NoiseKey], tf.Tensor],
         rows: np.ndarray,
-        seed: int,
+        seed: Any,
         first_index: int = 0,
         repeats: int = 1,
     ) -> np.ndarray:
         size = max(self._batch_size(rows) // repeats, 1)
         first_index = checks.integer("first_index", first_index, 0)
+        seed = _seeds.checked(seed, len(rows))
         results = []
         for start in range(0, max(len(rows), 1), size):
             batch = rows[start : start + size]
-            key = NoiseKey.for_batch(seed, len(batch), first_index + start)
+            key = _seeds.key_of_rows(seed, start, len(batch), first_index)
             results.append(function(tf.constant(batch), key).numpy())
         return np.concatenate(results)
 
@@ -133,7 +157,8 @@ class Autoencoder(Assembly):
     ) -> None:
         """Writes a SavedModel with `encode`, `decode`, `reconstruct` and `code_length`.
 
-        Each signature takes a batch and an int64 `seed`. Other formats are left to Keras.
+        Each signature takes a batch and an int64 `seed`, which is one number or one for each
+        row, as in `encode`. Other formats are left to Keras.
         """
         self._require_built("export")
         if format != "tf_saved_model" or kwargs:

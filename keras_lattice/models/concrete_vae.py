@@ -53,6 +53,10 @@ class ConcreteVAE(Autoencoder):
         bits = tf.cast(self.to_codes(features, key), features.dtype)
         return 2 * bits - 1, self._log_ratio(bits, features)
 
+    def _noiseless(self, features: tf.Tensor) -> tf.Tensor:
+        # This is the mean of a unit that is 1 with probability sigmoid(features), and else -1.
+        return tf.tanh(features / 2)
+
     def _log_ratio(self, bits: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
         normalizers = tf.nn.softplus(self.prior_logits) - tf.nn.softplus(logits)
         return tf.reduce_sum(bits * (logits - self.prior_logits) + normalizers, -1)

@@ -84,6 +84,9 @@ class GaussianVAE(Autoencoder):
         mean, stddev = self.posterior(tf.constant(features))
         return mean.numpy(), np.broadcast_to(np.square(stddev), mean.shape)
 
+    def _noiseless(self, features: tf.Tensor) -> tf.Tensor:
+        return self.posterior(features)[0]
+
     def relax(self, features: tf.Tensor, key: NoiseKey) -> Relaxation:
         if self.prior_kind == "normal":
             rate = normal_divergence(*self.posterior(features))

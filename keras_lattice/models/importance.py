@@ -39,7 +39,8 @@ class ImportanceBound:
     def _log_total_weight(self, x: tf.Tensor, features: tf.Tensor, key: NoiseKey) -> tf.Tensor:
         count = key.stream.shape[0]
         streams = tf.tile(key.stream, tf.shape(key.index))
-        pairs = NoiseKey(key.seed, _repeat(key.index, count), streams)
+        seeds = _repeat(key.seed, count) if key.seed.shape.rank else key.seed
+        pairs = NoiseKey(seeds, _repeat(key.index, count), streams)
         costs = self._score(_repeat(x, count), _repeat(features, count), pairs)
         return tf.reduce_logsumexp(tf.reshape(-costs.rate - costs.reconstruction, [-1, count]), 1)
 

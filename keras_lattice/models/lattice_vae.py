@@ -167,7 +167,7 @@ class LatticeVAE(Autoencoder):
         pmf = self.prior.distribution(grid.dither(key, self.latent_shape[:-1]), grid.scales)
         return pmf.sample(seed=key.stateless_seed()) - pmf.dither
 
-    def decode(self, codes: Any, seed: int = 0, first_index: int = 0) -> np.ndarray:
+    def decode(self, codes: Any, seed: Any = 0, first_index: int = 0) -> np.ndarray:
         """See `Autoencoder.decode`. `codes` may also be a `Code`, which knows its own dither."""
         if not isinstance(codes, Code):
             return super().decode(codes, seed, first_index)
@@ -193,8 +193,9 @@ class LatticeVAE(Autoencoder):
 
         Args:
             source: A `GaussianVAE`, or your own `(encoder, decoder)`. The encoder gives means
-                and log variances, as its first two outputs or as the halves of its only one.
-                A Bernoulli decoder gives logits, or ends in a sigmoid activation.
+                and log variances: as two outputs, or as the halves of its only one. Outputs are
+                told apart by names such as `z_mean` and `z_log_var`, and otherwise by their
+                order. A Bernoulli decoder gives logits, or ends in a sigmoid activation.
             x: Training data.
             lattice: Any lattice. The latent is padded to a whole number of blocks.
             epochs: Passes over `x` to fit the prior.

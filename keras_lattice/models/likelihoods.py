@@ -16,6 +16,9 @@ from keras_lattice.networks.base import FullPrecisionLayer, Shape, serializable
 __all__ = ["Bernoulli", "DiscretizedLogistic", "Gaussian", "Likelihood"]
 
 _VALUES_PER_CHECK = 2**20
+# Where a learned standard deviation starts, and how low a column's may go, in units of the data's
+# spread. Without the floor, a constant column would drive the loss to minus infinity.
+_INITIAL_STDDEV, _SMALLEST_STDDEV = 0.25, 1e-3
 
 
 class Likelihood(FullPrecisionLayer, abc.ABC):
@@ -110,20 +113,69 @@ class Bernoulli(Likelihood):
 class Gaussian(Likelihood):
     """For real data. The decoder gives means.
 
+    For a table whose columns have different units, give each column its own standard deviation
+    and call the model's `adapt`. The networks then work on standardised columns, while the data
+    and the reconstructions stay in their own units.
+
     Args:
-        stddev: The standard deviation. If `None`, one is learned for all values.
+        stddev: The standard deviation of the reconstruction's error: one number, or one for each
+            column. If `None`, it is learned.
+        per_column: Whether to learn one for each column, in place of one for all. Every value
+            of an example counts as a column.
+
+    Example:
+        >>> table = np.random.default_rng(0).normal([0, 5e4], [0.1, 2e4], (64, 2))
+        >>> likelihood = kl.likelihoods.Gaussian(per_column=True)
+        >>> model = kl.LatticeVAE("A2", 2, "linear", likelihood=likelihood)
+        >>> model.adapt(table)
+        >>> likelihood.current_stddev().shape
+        (2,)
     """
 
     expected = "finite"
 
-    def __init__(self, stddev: float | None = None, **kwargs: Any) -> None:
+    def __init__(self, stddev: Any = None, per_column: bool = False, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.stddev = None if stddev is None else checks.positive("stddev", stddev)
+        self.per_column = bool(per_column or np.ndim(stddev))
+        if np.ndim(stddev):
+            values = checks.real_array("stddev", stddev).ravel().tolist()
+            stddev = tuple(checks.positive("stddev", value) for value in values)
+        elif stddev is not None:
+            stddev = checks.positive("stddev", stddev)
+        self.stddev = stddev
 
     def build(self, input_shape: Shape) -> None:
+        size = input_shape[-1] or 0
+        if np.ndim(self.stddev) and len(self.stddev) != size:
+            raise checks.invalid("len(stddev)", f"{size}, one for each column", len(self.stddev))
         super().build(input_shape)
-        initial = math.log(self.stddev or 0.25)
+        initial = np.log(_INITIAL_STDDEV if self.stddev is None else np.asarray(self.stddev))
+        if self.per_column:
+            initial = np.broadcast_to(initial, [size])
+            self.spread = self.add_filled("spread", np.ones(size), trainable=False)
         self.log_stddev = self.add_filled("log_stddev", initial, trainable=self.stddev is None)
+
+    def current_stddev(self) -> np.ndarray:
+        """Returns the standard deviation, or each column's, in the data's own units."""
+        return np.exp(self._log_stddev().numpy())
+
+    def _log_stddev(self) -> tf.Tensor:
+        log_stddev = tf.convert_to_tensor(self.log_stddev)
+        if self.per_column and self.stddev is None:
+            # The weight is relative to the spread. A soft floor lets it rise again.
+            floor = math.log(_SMALLEST_STDDEV)
+            return floor + tf.nn.softplus(log_stddev - floor) + tf.math.log(self.spread)
+        return log_stddev
+
+    def _adapt_spread(self, stddevs: np.ndarray) -> None:
+        self.spread.assign(np.where(stddevs > np.finfo(np.float32).tiny, stddevs, 1))
+
+    def normalize(self, x: tf.Tensor) -> tf.Tensor:
+        centred = super().normalize(x)
+        return centred / self.spread if self.per_column else centred
+
+    def mean(self, outputs: tf.Tensor) -> tf.Tensor:
+        return super().mean(outputs * self.spread if self.per_column else outputs)
 
     def supports(self, x: tf.Tensor) -> tf.Tensor:
         if isinstance(x, np.ndarray):
@@ -131,13 +183,13 @@ class Gaussian(Likelihood):
         return tf.math.is_finite(tf.cast(x, self.compute_dtype))
 
     def cost(self, x: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:
-        errors = (x - self.mean(outputs)) * tf.exp(-self.log_stddev)
-        return tf.reduce_sum(
-            tf.square(errors) / 2 + self.log_stddev + math.log(2 * math.pi) / 2, -1
-        )
+        log_stddev = self._log_stddev()
+        errors = (x - self.mean(outputs)) * tf.exp(-log_stddev)
+        return tf.reduce_sum(tf.square(errors) / 2 + log_stddev + math.log(2 * math.pi) / 2, -1)
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "stddev": self.stddev}
+        stddev = list(self.stddev) if np.ndim(self.stddev) else self.stddev
+        return {**super().get_config(), "stddev": stddev, "per_column": self.per_column}
 
 
 @serializable

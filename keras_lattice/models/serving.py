@@ -6,6 +6,7 @@ import keras
 import tensorflow as tf
 
 from keras_lattice.lattices import NoiseKey
+from keras_lattice.models import _seeds
 from keras_lattice.models.trainer import Trainer
 from keras_lattice_runtime import _files as files
 
@@ -17,9 +18,7 @@ def endpoints(
     model: Trainer, encode: Step, decode: Step, data: tf.TensorSpec, codes: tf.TensorSpec
 ) -> dict[str, Endpoint]:
     """Returns the signatures of an autoencoder, the default first."""
-
-    def key(batch: tf.Tensor, seed: tf.Tensor) -> NoiseKey:
-        return NoiseKey.for_batch(seed, tf.shape(batch)[0])
+    key = _seeds.key_of_request
 
     def code_length(x: tf.Tensor, seed: tf.Tensor) -> dict[str, tf.Tensor]:
         rate, reconstruction, _ = model.costs(x, key(x, seed))
@@ -36,13 +35,13 @@ def endpoints(
 def write_saved_model(
     model: keras.Model, endpoints: dict[str, Endpoint], path: files.PathLike, verbose: bool
 ) -> None:
-    """Writes each endpoint as a signature that takes its tensor and a seed."""
+    """Writes each endpoint as a signature that takes its tensor, and one seed or one a row."""
     archive = keras.export.ExportArchive()
     archive.track(model)
     for name, (function, spec) in endpoints.items():
         # `fit` runs without AutoGraph too, and converting would double the time taken.
         plain = tf.autograph.experimental.do_not_convert(function)
-        archive.add_endpoint(name, plain, [spec, tf.TensorSpec([], tf.int64, "seed")])
+        archive.add_endpoint(name, plain, [spec, tf.TensorSpec(None, tf.int64, "seed")])
     with files.local_atomic(path) as scratch:
         archive.write_out(scratch, verbose=False)
     if verbose:

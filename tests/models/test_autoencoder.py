@@ -70,6 +70,36 @@ def test_seeds_and_places_name_the_noise(model):
     assert not np.array_equal(model.sample(5, seed=2), samples)
 
 
+def test_with_a_seed_for_each_row_a_row_gets_what_it_would_alone(model):
+    x, seeds = X[:3], np.array([2**62, 0, 7])
+    codes = model.encode(x, seeds)
+    np.testing.assert_allclose(model.encode(x[::-1], seeds[::-1])[::-1], codes, atol=1e-5)
+    np.testing.assert_allclose(model.encode(x[2:], 7), codes[2:], atol=1e-5)
+    np.testing.assert_allclose(
+        model.decode(codes, seeds.tolist())[2:], model.decode(codes[2:], 7), atol=1e-5
+    )
+    bounds = model.negative_log_likelihood(x, 3, seeds)
+    assert bounds[2] == pytest.approx(model.negative_log_likelihood(x[2:], 3, 7)[0], rel=1e-5)
+
+
+@pytest.mark.parametrize("seeds", [[1, 2], [0, 1, -1], [0.0, 1.0, 2.0], [[0, 1, 2]], list("abc")])
+def test_bad_seeds_are_refused(e8, seeds):
+    with pytest.raises(ValueError, match="`seed"):
+        e8.encode(X[:3], seeds)
+
+
+def test_latents_are_floats_that_ignore_the_seed_unless_quantised(model):
+    latents = model.latents(X)
+    assert (latents.shape, latents.dtype) == ((50, *model.latent_shape), np.float32)
+    np.testing.assert_allclose(model.latents(X[::-1], seed=5)[::-1], latents, atol=1e-5)
+    quantized = model.latents(X, quantized=True, seed=5)
+    means = tf.sigmoid(model.decoder(quantized)).numpy().reshape(X.shape)
+    np.testing.assert_allclose(means, model.decode(model.encode(X, 5), 5), atol=1e-5)
+    if not isinstance(model, kl.VQVAE):
+        draws = model.latents(np.repeat(X[:1], 2000, 0), quantized=True)
+        assert (np.abs(draws.mean(0) - latents[0]) < 0.1 * draws.std(0) + 1e-3).all()
+
+
 def test_empty_batches_give_empty_results(model):
     codes = model.encode(X[:0])
     assert codes.shape == (0, *model.code_shape)

@@ -31,6 +31,7 @@ for folder in root.glob("*/"):
         decoded=call["decode"](codes=codes, seed=seed)["means"],
         first=call["reconstruct"](x=x[:1], seed=seed)["means"],
         none=call["encode"](x=x[:0], seed=seed)["codes"],
+        own=call["encode"](x=x[::-1], seed=tf.range(5, dtype=tf.int64)[::-1])["codes"][::-1],
         total=call["code_length"](x=x, seed=seed)["total"],
     )
 assert "keras_lattice" not in sys.modules
@@ -67,6 +68,7 @@ def test_a_process_without_the_library_gets_the_models_answers(exported):
         np.testing.assert_allclose(
             answers["total"], model.negative_log_likelihood(X, seed=7), rtol=1e-5
         )
+        np.testing.assert_allclose(answers["own"], model.encode(X, np.arange(5)), atol=1e-5)
         assert answers["none"].shape == (0, *model.code_shape)
 
 
