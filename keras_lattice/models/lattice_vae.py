@@ -81,7 +81,7 @@ class LatticeVAE(Autoencoder):
             expected = "left out unless method='direct' and prior='theta'"
             raise checks.invalid("source_samples", expected, source_samples)
         self.source_samples = source_samples
-        # A latent of a single block has none to leave unused.
+        # The zero flag makes unused blocks cheap. A latent of one block has none to spare.
         self.prior_options = {
             "zero_flag": self.latent_dim != self.lattice.dim,
             **(prior_options or {}),
@@ -129,9 +129,9 @@ class LatticeVAE(Autoencoder):
     def _relax_by_stand_in(
         self, features: tf.Tensor, latents: tf.Tensor, key: NoiseKey
     ) -> Relaxation:
-        """The paper's composite loss: a stand-in rate for the networks, the real for the prior."""
+        """Trains the networks on a stand-in rate and the prior on the real one, as in the paper."""
         grid = self.quantizer.grid
-        # By the Crypto-Lemma these latents are as good as quantised ones.
+        # These latents have the same distribution as quantised ones (the paper's Crypto-Lemma).
         prior_fit = self.prior(tf.stop_gradient(latents), scale=tf.stop_gradient(grid.scales))
         source_stddev = tf.repeat(tf.exp(self.log_source_stddev), self.lattice.dim)
         if self.source_samples:
@@ -301,7 +301,7 @@ class LatticeVAE(Autoencoder):
             noise = key.fork()._replace(stream=step)
             latents = features - self.quantizer.dither(features, noise, features.dtype)
             rate = self._relax_directly(features, latents).rate
-            # The decoder gets the cell's centre: a few steps could not average a dither away.
+            # The decoder gets no dither here, because a few steps could not average its noise out.
             outputs = self._by_parameter(self._outputs(features))
             reconstruction = self.likelihood.cost(wiring.flatten(x), outputs)
             return tf.reduce_sum(reconstruction) + rate_weight * tf.reduce_sum(rate)

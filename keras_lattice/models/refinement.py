@@ -25,7 +25,8 @@ def descend(
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(features)
             total = cost(features, step)
-        # Training matches the dither to the cost's curvature, so its variance is a Newton step.
+        # Training makes the dither's variance about the inverse of the cost's curvature. Scaling
+        # the gradient by that variance therefore gives roughly a Newton step.
         pull = tf.clip_by_value(stddev * tape.gradient(total, features), -3, 3)
         velocity = _MOMENTUM * velocity + tf.where(tf.math.is_nan(pull), tf.zeros_like(pull), pull)
         features -= _RATE * math.cos(math.pi / 2 * step / steps) ** 2 * stddev * velocity

@@ -1,7 +1,9 @@
-"""Training pressures that let a wide latent leave its spare blocks at the origin.
+"""Training terms that let a wide latent leave the blocks that it does not need at the origin.
 
-Neither enters any reported figure. Both take `signal`, `(n, ..., blocks)`: the length of
-each block of the encoder's output, in standard deviations of the dither.
+A block is one lattice point's share of the latent. A block in use costs some overhead beyond its
+information, so a few strong blocks are cheaper than many weak ones. Neither term enters a reported
+figure. Both take `signal`, `(n, ..., blocks)`: the length of each block of the encoder's output,
+in standard deviations of the dither.
 """
 
 import math
@@ -11,6 +13,7 @@ import tensorflow as tf
 
 from keras_lattice.lattices import Lattice, ProductLattice
 
+# The fewest training steps over which `ordering_penalty` fades out.
 SETTLING_STEPS = 1500
 
 
@@ -21,7 +24,7 @@ def block_signal(grid: ProductLattice, features: tf.Tensor) -> tf.Tensor:
 
 
 def origin_pull(lattice: Lattice, signal: tf.Tensor) -> tf.Tensor:
-    """Returns zeros, `(n, ...)`, with the gradient that the zero flag's saving lacks.
+    """Returns zeros, `(n, ...)`, whose gradient pulls weak blocks towards the origin.
 
     A block at the origin saves the lattice's overhead. But that is a step in the code length,
     which backpropagation cannot see, so this stands in for it with a slope.
@@ -47,6 +50,9 @@ def _overhead(lattice: Lattice) -> float:
 
 
 def _in_use(lattice: Lattice, signal: tf.Tensor) -> tf.Tensor:
-    """Nears 1 once any block of an example has signal. Earlier pressure could collapse all."""
+    """Returns a weight that nears 1 once any block of an example carries a signal.
+
+    Pulling on the blocks before then could switch all of them off.
+    """
     strongest = tf.reduce_max(signal, list(range(1, signal.shape.rank)), keepdims=True)
     return tf.stop_gradient(-tf.math.expm1(-tf.square(strongest) / lattice.dim))

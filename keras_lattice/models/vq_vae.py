@@ -17,7 +17,7 @@ from keras_lattice.models.autoencoder import Autoencoder, Relaxation
 from keras_lattice.networks.base import serializable
 from keras_lattice.networks.setting import Setting
 
-# A vector whose share of the inputs falls below this much of an even share is restarted.
+# A vector is restarted when it gets less than this fraction of an even share of the inputs.
 _DEAD_SHARE = 0.1
 
 
@@ -77,7 +77,7 @@ class VQVAE(Autoencoder):
         self.codebook = self.add_weight(
             shape, keras.initializers.RandomNormal(0, 0.3), name="codebook", **state
         )
-        # Starting at the edge of death replaces every unused vector at the first step.
+        # Shares start at the limit, so the first step restarts every vector that it does not use.
         self.shares = self.add_weight(
             shape[:2], keras.initializers.Constant(_DEAD_SHARE), name="shares", **state
         )
@@ -148,7 +148,8 @@ class VQVAE(Autoencoder):
         start, total = replicas.locate(rows)
         draws = NoiseKey.for_batch(key.seed, 1, 0, key.stream).uniform([shape[1]], tf.float64)[0]
         donor = tf.cast(draws * tf.cast(total, tf.float64), tf.int64) - start
-        # Donors on another replica point at a row of zeros, and arrive with the sum.
+        # A donor is an input at which a vector may restart. If another replica holds it, this one
+        # contributes a row of zeros, so that the sum over the replicas is the donor itself.
         padded = tf.pad(inputs, [[0, 0], [0, 1], [0, 0]])
         donors = tf.gather(padded, tf.where((donor >= 0) & (donor < rows), donor, rows), axis=1)
         sums, counts, donors = replicas.total(
