@@ -1,27 +1,52 @@
-"""Writing files so that an interruption never leaves half of one."""
+"""Writing files so that a failure or an interruption never leaves half of one."""
 
 import contextlib
+import errno
 import os
+import re
+import shutil
+import stat
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from keras_lattice_runtime import _checks as checks
+
 PathLike = str | os.PathLike[str]
+
+_SCRATCH_PREFIX = ".partial-"
+# These name a stream that is already open, even where the shell has pointed it at a plain file.
+_OPEN_STREAM = re.compile(r"/dev/std(out|err)|/dev/fd/\d+|/proc/self/fd/\d+")
 
 
 @contextlib.contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yields a scratch path whose file or folder becomes `path` if the block succeeds.
 
-    A folder is merged into an existing one: entries that it does not hold are left alone.
+    A file that is replaced keeps its permissions, and a link keeps pointing to it. A pipe or a
+    device is not replaced: it receives the finished bytes. A folder is merged into an existing
+    one, whose other entries are left alone. An `OSError` names `path`, not the scratch path.
+
+    The block must notice its own short writes. Python's files do, but Pillow's writers do not, so
+    let those write to memory and pass the result to `write_bytes`.
     """
-    path = Path(path).resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    # The same name in a sibling folder keeps the suffix, the file system and the umask.
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder:
-        scratch = Path(folder) / path.name
-        yield scratch
-        _move(scratch, path)
+    if not os.fspath(path):
+        raise checks.invalid("path", "the name of a file or a folder", "")
+    streaming = is_stream(path)
+    target = Path(path if streaming else os.path.realpath(path))
+    with _naming(path):
+        # A rename is atomic only within one file system, so the scratch lies beside the target.
+        home = None if streaming else target if target.is_dir() else target.parent
+        if home is not None:
+            make_folder(home)
+        with tempfile.TemporaryDirectory(prefix=_SCRATCH_PREFIX, dir=home) as folder:
+            # Some writers choose their format by the suffix, which a link's target may lack.
+            scratch = Path(folder, Path(os.path.abspath(path)).name or "output")
+            yield scratch
+            if names_folder(path) and not scratch.is_dir():
+                raise IsADirectoryError(errno.EISDIR, "It names a folder, not a file")
+            for source, destination in list(_plan_moves(scratch, target)):
+                _move(source, destination)
 
 
 @contextlib.contextmanager
@@ -34,24 +59,104 @@ def local_atomic(path: PathLike) -> Iterator[str]:
             yield str(scratch)
 
 
-def refuse_overwrite(path: Path, overwrite: bool) -> None:
-    """Raises if `path` exists, unless the user has asked to replace it."""
-    if not overwrite and os.path.lexists(path):
-        raise FileExistsError(f"{path} exists. Pass --overwrite to replace it.")
+def write_bytes(path: PathLike, data: bytes | memoryview) -> None:
+    """Writes a whole file atomically."""
+    with atomic(path) as scratch:
+        scratch.write_bytes(data)
 
 
 def write_text(path: PathLike, text: str) -> None:
     """Writes UTF-8 text atomically."""
     with atomic(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+        # A file's name may hold bytes that are not text.
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def make_folder(path: Path) -> None:
+    """Makes a folder and its parents, or says which file is in the way."""
+    for part in (path, *path.parents):
+        if part.exists():
+            if not part.is_dir():
+                raise NotADirectoryError(f"{part} must be a folder, but it is a file.")
+            break
+    path.mkdir(parents=True, exist_ok=True)
+
+
+def refuse_overwrite(path: Path, overwrite: bool) -> None:
+    """Raises if writing `path` would replace something, unless the user has asked for that."""
+    loses_nothing = is_stream(path) and not Path(path).is_block_device()
+    if not overwrite and os.path.lexists(path) and not loses_nothing:
+        raise FileExistsError(f"{path} exists. Pass --overwrite to replace it.")
+
+
+def refuse_input_as_output(output: PathLike, inputs: Iterable[PathLike]) -> None:
+    """Raises if `output` is one of `inputs`, under any name or through a link."""
+    if os.path.isfile(output) and any(
+        os.path.exists(source) and os.path.samefile(source, output) for source in inputs
+    ):
+        raise checks.invalid("output", "another file than the input", os.fspath(output))
+
+
+def names_folder(path: PathLike) -> bool:
+    """Tells whether `path` is a folder, or is spelled as one, with a slash at its end."""
+    return os.path.basename(path) in ("", ".", "..") or os.path.isdir(path)
+
+
+def is_stream(path: PathLike) -> bool:
+    """Tells whether `path` is a pipe or a device, which is written into and never replaced."""
+    if _OPEN_STREAM.fullmatch(os.path.abspath(path)):
+        return True
+    try:
+        mode = os.stat(path).st_mode
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return not stat.S_ISREG(mode) and not stat.S_ISDIR(mode)
+
+
+@contextlib.contextmanager
+def _naming(path: PathLike) -> Iterator[None]:
+    """Puts the user's path into the system's errors about the scratch file, or about no file."""
+    try:
+        yield
+    except OSError as error:
+        is_ours = error.filename is None or _SCRATCH_PREFIX in str(error.filename)
+        if error.errno is None or not is_ours:
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+
+
+def _plan_moves(source: Path, target: Path) -> Iterator[tuple[Path, Path]]:
+    """Yields the moves that merge `source` into `target`. Any conflict is found before a move."""
+    if source.is_dir() and target.is_dir():
+        # Files go last, since a file such as saved_model.pb marks its folder as complete.
+        for entry in sorted(source.iterdir(), key=Path.is_file):
+            yield from _plan_moves(entry, target / entry.name)
+    elif target.is_dir():
+        raise IsADirectoryError(f"{target} must be a file, but it is a folder.")
+    elif source.is_dir() and target.exists():
+        raise NotADirectoryError(f"{target} must be a folder, but it is a file.")
+    else:
+        yield source, target
 
 
 def _move(source: Path, target: Path) -> None:
-    if source.is_dir() and target.is_dir():
-        for entry in sorted(source.iterdir(), key=Path.is_file):
-            _move(entry, target / entry.name)
+    if is_stream(target):
+        with source.open("rb") as finished, target.open("ab" if target.is_file() else "wb") as sink:
+            shutil.copyfileobj(finished, sink)
         return
     if source.is_file():
         with source.open("rb+") as file:
             os.fsync(file.fileno())
+        if target.is_file():
+            _copy_permissions(target.stat(), source)
     os.replace(source, target)
+
+
+def _copy_permissions(old: os.stat_result, path: Path) -> None:
+    if hasattr(os, "chown"):
+        # Anyone may keep a group of their own, but only root may keep another user's ownership.
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with contextlib.suppress(OSError):
+                os.chown(path, owner, group)
+    if stat.S_IMODE(path.stat().st_mode) != stat.S_IMODE(old.st_mode):
+        path.chmod(stat.S_IMODE(old.st_mode))
