@@ -21,15 +21,21 @@ def load(name):
 
 
 def assert_stored(actual, name):
-    np.testing.assert_allclose(actual, ANSWERS[name], rtol=1e-4, atol=1e-4)
+    np.testing.assert_array_equal(actual, ANSWERS[name])
+
+
+def assert_stored_output(actual, name):
+    """A network's floats, whose last few bits depend on the processor. Integers must be equal."""
+    is_float = ANSWERS[name].dtype.kind == "f"
+    np.testing.assert_allclose(actual, ANSWERS[name], rtol=2e-6 * is_float, atol=2e-6 * is_float)
 
 
 @pytest.mark.parametrize("name", ["e8", "leech", "laplace", "theta", "gaussian", "concrete", "vq"])
 def test_models_and_their_codes(name):
     model = load(name)
-    assert_stored(model.encode(X, seed=11), f"{name} codes")
-    assert_stored(model.decode(ANSWERS[f"{name} codes"], seed=11), f"{name} means")
-    assert_stored(model.negative_log_likelihood(X, seed=11), f"{name} nll")
+    assert_stored_output(model.encode(X, seed=11), f"{name} codes")
+    assert_stored_output(model.decode(ANSWERS[f"{name} codes"], seed=11), f"{name} means")
+    assert_stored_output(model.negative_log_likelihood(X, seed=11), f"{name} nll")
 
 
 @pytest.mark.parametrize("name", ["e8", "leech", "laplace"])
@@ -41,7 +47,7 @@ def test_compressed_files_to_the_byte(name):
 
 def test_the_lossy_file_and_the_second_decoder():
     model = load("e8")
-    assert_stored(model.decompress((FOLDER / "e8 lossy.klt").read_bytes()), "e8 means")
+    assert_stored_output(model.decompress((FOLDER / "e8 lossy.klt").read_bytes()), "e8 means")
     np.testing.assert_array_equal(
         reference_decoder.decode(model, (FOLDER / "e8.klt").read_bytes()), X
     )
@@ -50,7 +56,7 @@ def test_the_lossy_file_and_the_second_decoder():
 def test_layers_and_their_file():
     model, data = load("layers"), (FOLDER / "codes.klt").read_bytes()
     for number, output in enumerate(model(X)):
-        assert_stored(output, f"layers {number}")
+        assert_stored_output(output, f"layers {number}")
     np.testing.assert_array_equal(model(X)[1], ANSWERS["layers 1"])
     coder, codes = (
         kl.LatticeCoder(model.get_layer("quantizer"), model.get_layer("prior")),
@@ -71,10 +77,10 @@ def test_tokens_of_uneven_moduli_keep_their_meaning():
     answers, model = np.load(FOLDER / "uneven.npz"), load("uneven")
     np.testing.assert_array_equal(model(X)[1], answers["tokens"])
     quantized = model.layers[-1].detokenize(answers["tokens"])
-    np.testing.assert_allclose(quantized, answers["quantized"], atol=1e-5)
+    np.testing.assert_allclose(quantized, answers["quantized"], atol=2e-6)
     for name, moduli in UNEVEN.items():
         codewords = kl.LatticeTokenizer(name, moduli).detokenize(answers[f"{name} tokens"])
-        np.testing.assert_allclose(codewords, answers[f"{name} codewords"], atol=1e-5)
+        np.testing.assert_array_equal(codewords, answers[f"{name} codewords"])
 
 
 def test_a_model_stored_with_a_last_sigmoid_still_reads_its_file():
@@ -106,9 +112,9 @@ def test_tokens_of_levels_keep_their_meaning():
     for levels in make_levels.LEVELS:
         layer = kl.LatticeTokenizer(levels=levels, stages=2)
         words = layer.detokenize(answers[f"{levels} tokens"])
-        np.testing.assert_allclose(words, answers[f"{levels} words"], atol=1e-6)
+        np.testing.assert_array_equal(words, answers[f"{levels} words"])
     encoder, decoder = (
         keras.saving.load_model(GOLDEN / f"levels_v1/{n}.keras") for n in ("encoder", "decoder")
     )
     np.testing.assert_array_equal(encoder(answers["x"]), answers["tokens"])
-    np.testing.assert_allclose(decoder(answers["tokens"]), answers["quantized"], atol=1e-5)
+    np.testing.assert_allclose(decoder(answers["tokens"]), answers["quantized"], atol=2e-6)
