@@ -22,7 +22,17 @@ import pytest
 import keras_lattice_runtime as rt
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--backend",
+        choices=("tensorflow", "jax", "torch"),
+        help="Keras's back end. Only tests/portable runs on JAX and PyTorch.",
+    )
+
+
 def pytest_configure(config):
+    if backend := config.getoption("backend"):
+        os.environ["KERAS_BACKEND"] = backend
     paths = [Path(argument.partition("::")[0]).resolve() for argument in config.args]
     only_hands_out_tests = config.getoption("numprocesses", None) and not hasattr(
         config, "workerinput"

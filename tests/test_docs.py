@@ -1,7 +1,6 @@
 import json
 import re
 import runpy
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -17,23 +16,8 @@ from keras_lattice import cli
 from keras_lattice_cli import create_parser
 from tests.common import ROOT, environment
 from tests.helpers import stripes
+from tests.pages import DOCS, PAGES, README, blocks, commands, page_name, run_page
 from tests.photo.samples import photo
-
-DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
-
-
-def commands(text, program):
-    lines = (shlex.split(line, comments=True) for line in text.replace("\\\n", " ").splitlines())
-    return [words[words.index(program) + 1 :] for words in lines if program in words]
-
-
-def run_page(page):
-    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {"__name__": "page"})
 
 
 @pytest.fixture(autouse=True)
@@ -41,7 +25,7 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=page_name)
 def test_python_runs(page, one_strategy):
     run_page(page)
 
@@ -59,7 +43,7 @@ def test_the_photo_commands_run():
     Path("album").mkdir()
     for name in ("holiday.jpg", "photo.jpg", "album/a.png"):
         Image.fromarray(photo()).save(name)
-    text = blocks(DOCS / "photo.md", "bash")[0] + blocks(ROOT / "README.md", "bash")[1]
+    text = blocks(DOCS / "photo.md", "bash")[0] + blocks(README, "bash")[1]
     for arguments in commands(text, "keras-lattice"):
         assert cli.main(arguments) == 0
     written = ("holiday.png", "photo.png", "small/a.klp", "comparison/table.md")
@@ -104,15 +88,16 @@ def test_generated_pages_are_current(name):
     assert render() == (DOCS / f"{name}.md").read_text("utf-8"), f"Run docs/make_{name}.py"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`|^    .*?$", "", page.read_text("utf-8"), flags=re.S | re.M)
     for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", prose):
         path = page.parent / target if target else page
-        assert path.exists()
+        assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            slugs = [re.sub(r"[^\w -]", "", heading.lower()) for heading in headings]
+            assert anchor in [slug.replace(" ", "-") for slug in slugs]
 
 
 def test_a_single_output_has_the_name_that_the_serving_page_gives():
