@@ -1,7 +1,7 @@
 """Real bytes: entropy coding with probabilities that every machine computes alike."""
 
-from keras_lattice.compression.container import FormatError, Header, read_header
 from keras_lattice.compression.exact_network import reproducible
 from keras_lattice.compression.lattice_coder import LatticeCoder
+from keras_lattice_runtime._klt.container import FormatError, Header, read_header
 
 __all__ = ["FormatError", "Header", "LatticeCoder", "read_header", "reproducible"]

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_lattice.compression.coder import Coder, Decoder, Encoder, code_integers
-from keras_lattice.compression.container import Chunk, Content, Header
 from keras_lattice.compression.data_model import DataModel
 from keras_lattice.compression.latent_model import LatentModel
 from keras_lattice.lattices import NoiseKey
 from keras_lattice_runtime._errors import FormatError
+from keras_lattice_runtime._klt.coder import Coder, Decoder, Encoder, code_integers
+from keras_lattice_runtime._klt.container import Chunk, Content, Header
 
 
 class Examples(NamedTuple):

@@ -5,11 +5,11 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_lattice.compression import arithmetic
-from keras_lattice.compression.arithmetic import as_array
-from keras_lattice.compression.coder import Coder, code_integers
 from keras_lattice.compression.exact_network import Function, NotReproducibleError, exact_network
 from keras_lattice.distributions.logistic_mixture import LOG_SCALE_LIMIT
+from keras_lattice_runtime._klt import arithmetic
+from keras_lattice_runtime._klt.arithmetic import as_array
+from keras_lattice_runtime._klt.coder import Coder, code_integers
 
 # Small passes keep a convolution's patches in cache.
 _VALUES_PER_PASS = 2**16

@@ -9,9 +9,9 @@ import numpy as np
 from keras import layers
 
 from keras_lattice import checks, streams
-from keras_lattice.compression import arithmetic
-from keras_lattice.compression.arithmetic import as_array
 from keras_lattice.networks import GatedDense, PixelShuffle, ResidualBlock
+from keras_lattice_runtime._klt import arithmetic
+from keras_lattice_runtime._klt.arithmetic import as_array
 
 Function = Callable[..., np.ndarray]
 _VALUES_PER_BATCH = 2**14

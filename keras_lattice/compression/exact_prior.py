@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_lattice.compression import arithmetic
-from keras_lattice.compression.arithmetic import as_array, exact_matmul, round_kernel
 from keras_lattice.distributions.logistic_mixture import LOG_SCALE_LIMIT
 from keras_lattice.layers import LatticePrior
 from keras_lattice.networks.mixture_network import MixtureNetwork
+from keras_lattice_runtime._klt import arithmetic
+from keras_lattice_runtime._klt.arithmetic import as_array, exact_matmul, round_kernel
 
 
 class Conditional(NamedTuple):

@@ -10,13 +10,13 @@ from typing import Any, BinaryIO, Protocol
 import numpy as np
 
 from keras_lattice import checks
-from keras_lattice.compression import container
 from keras_lattice.compression.chunks import ChunkCodec, Examples
-from keras_lattice.compression.container import Content, Header
 from keras_lattice.compression.data_model import DataModel
 from keras_lattice.compression.latent_model import LatentModel
 from keras_lattice.lattices import NoiseKey
 from keras_lattice_runtime._errors import FormatError
+from keras_lattice_runtime._klt import container
+from keras_lattice_runtime._klt.container import Content, Header
 
 
 class Rows(Protocol):

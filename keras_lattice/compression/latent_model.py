@@ -8,14 +8,14 @@ import numpy as np
 import tensorflow as tf
 
 from keras_lattice import checks
-from keras_lattice.compression import arithmetic
-from keras_lattice.compression.arithmetic import as_array, ordered_matmul
-from keras_lattice.compression.coder import Coder, code_integers
 from keras_lattice.compression.exact_prior import Conditional, exact_prior
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.lattices.base import transform
 from keras_lattice.lattices.frame import get_frame
 from keras_lattice.layers import DitheredLattice, LatticePrior
+from keras_lattice_runtime._klt import arithmetic
+from keras_lattice_runtime._klt.arithmetic import as_array, ordered_matmul
+from keras_lattice_runtime._klt.coder import Coder, code_integers
 
 _SYMBOL_BOUNDS = (-(2**44), 2**44)
 _ROWS_PER_PASS = 4096

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from keras_lattice import streams
-from keras_lattice.compression import container
 from keras_lattice.compression.chunks import ChunkCodec, Examples
-from keras_lattice.compression.container import Content, Header
 from keras_lattice.compression.latent_model import LatentModel
 from keras_lattice.layers import DitheredLattice, LatticePrior
 from keras_lattice_runtime._errors import FormatError
+from keras_lattice_runtime._klt import container
+from keras_lattice_runtime._klt.container import Content, Header
 
 
 class LatticeCoder:
