@@ -25,6 +25,17 @@ def compiled(function: Callable[..., Any] | None = None, **options: Any) -> Any:
         return numba.njit(function, **options)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """Decorates a helper that only compiled functions call. It becomes a part of each."""
+    return numba.njit(
+        function,
+        error_model="numpy",
+        forceinline=True,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+    )
+
+
 class _Notice(event.Listener):
     """Says once in a process why it is waiting."""
 

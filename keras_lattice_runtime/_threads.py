@@ -17,6 +17,12 @@ def count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def spans(size: int, least: int) -> list[slice]:
+    """Cuts `range(size)` into one span a thread, or into fewer so that each has `least` items."""
+    number = max(min(count(), size // least), 1) if size >= 2 * least else 1
+    return [slice(size * k // number, size * (k + 1) // number) for k in range(number)]
+
+
 def each(function: Callable[[Piece], Result], pieces: Iterable[Piece]) -> list[Result]:
     """Returns `function` of each piece, in order."""
     pieces = list(pieces)

@@ -53,7 +53,7 @@ class Tables(NamedTuple):
 
 def default_tables(code_name: str, distribution: str) -> Tables:
     """Returns the tables that ship with the library."""
-    path = resources.files(__package__) / "default_tables.npz"
+    path = resources.files("keras_lattice_runtime.entropy") / "default_tables.npz"
     with path.open("rb") as file, np.load(file) as stored:
         return Tables(*(stored[f"{distribution} {code_name} {name}"] for name in Tables._fields))
 

@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from keras_lattice_runtime._errors import FormatError
@@ -33,6 +34,18 @@ class Header(NamedTuple):
         sizes = bytes([len(self.shape)]) + b"".join(map(varint, self.shape))
         return bytes(lead) + sizes + _short_check(sizes)
 
+    def shape_for(self, given: tuple[int, ...]) -> tuple[int, ...]:
+        """Returns the values' shape, from the one that the decoder's `loc` and `scale` have."""
+        if self.shape is None:
+            return given
+        pairs = zip(given[::-1], self.shape[::-1], strict=False)
+        if len(given) > len(self.shape) or any(theirs not in (1, ours) for theirs, ours in pairs):
+            raise FormatError(
+                f"The bytes hold the shape {self.shape}, which `loc` and `scale` of the shape "
+                f"{given} do not broadcast to."
+            )
+        return self.shape
+
     @classmethod
     def unpack(cls, data: bytes) -> tuple["Header", bytes]:
         """Returns the header, and the bytes after it."""
@@ -51,6 +64,11 @@ class Header(NamedTuple):
             raise FormatError("The bytes are cut short.") from None
 
 
+def is_too_large(shape: Sequence[int]) -> bool:
+    """Tells whether a shape has more values than the format allows. An empty axis counts as 1."""
+    return math.prod(max(size, 1) for size in shape) > MAX_VALUES
+
+
 def _read_shape(data: bytes, start: int) -> tuple[tuple[int, ...], int]:
     sizes, end = [], start + 1
     for _ in range(min(data[start], MAX_RANK)):
@@ -58,7 +76,7 @@ def _read_shape(data: bytes, start: int) -> tuple[tuple[int, ...], int]:
         sizes.append(size)
     if data[end : end + 2] != _short_check(data[start:end]):
         raise FormatError("The bytes are damaged or cut short: their shape fails its checksum.")
-    if math.prod(max(size, 1) for size in sizes) > MAX_VALUES:
+    if is_too_large(sizes):
         raise FormatError(f"The bytes claim more than 2^28 values: {tuple(sizes)}.")
     return tuple(sizes), end + 2
 
