@@ -12,6 +12,9 @@ _RUNTIME = "keras_lattice_runtime."
 
 # Each old path, below `keras_lattice`, and the modules that now hold its names.
 MOVED = {
+    "compression.arithmetic": [_RUNTIME + "_klt.arithmetic"],
+    "compression.coder": [_RUNTIME + "_klt.coder"],
+    "compression.container": [_RUNTIME + "_klt.container"],
     "data.depth": [_RUNTIME + "photo._depth"],
     "data.images": [_RUNTIME + "photo._images"],
     "data.readers": [_RUNTIME + "_readers"],

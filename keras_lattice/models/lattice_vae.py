@@ -12,7 +12,6 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from keras_lattice import checks, streams
-from keras_lattice.compression.container import Content, as_file
 from keras_lattice.compression.example_codec import ExampleCodec
 from keras_lattice.compression.latent_model import LatentModel, fingerprint
 from keras_lattice.distributions import sampled_log_density
@@ -23,6 +22,7 @@ from keras_lattice.models import conversion, refinement, sparsity, wiring
 from keras_lattice.models.autoencoder import Autoencoder, Relaxation
 from keras_lattice.models.gaussian_vae import INITIAL_STDDEV, GaussianVAE, normal_divergence
 from keras_lattice.networks.base import serializable
+from keras_lattice_runtime._klt.container import Content, as_file
 
 METHODS = ("direct", "gaussian_proxy")
 
