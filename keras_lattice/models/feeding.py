@@ -4,6 +4,7 @@ That happens on the host, before a batch reaches a device: XLA cannot raise, and
 to stop and report after every step.
 """
 
+import inspect
 import types
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -16,6 +17,23 @@ from keras_lattice import checks, streams
 
 # Returns a batch of examples in the model's own shape, or raises.
 Conform = Callable[[Any], Any]
+
+
+def arguments(
+    method: str, args: Any, kwargs: dict[str, Any], admit: Callable[[Any], Any]
+) -> dict[str, Any]:
+    """Returns the arguments of a method of `keras.Model` by name, with `admit` applied to `x`."""
+    signature = inspect.signature(getattr(keras.Model, method))
+    _, *named = signature.bind(None, *args, **kwargs).arguments.items()
+    options = dict(named)
+    options |= options.pop("kwargs", {})
+    x = options["x"] = admit(options.get("x"))
+    if isinstance(x, np.ndarray):
+        checks.integer("len(x)", len(x))
+        # Keras drops the weights of examples that have no labels.
+        if options.get("y") is None and options.get("sample_weight") is not None:
+            options["y"] = np.zeros(len(x), np.float32)
+    return options
 
 
 def admit(x: Any, conform: Conform, model: Any) -> Any:

@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import inspect
 import threading
 from typing import Any, NamedTuple
 
@@ -211,17 +210,9 @@ class Trainer(BuildsItself, Composite, abc.ABC):
 
     def _admit_arguments(self, method: str, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
         """Returns the arguments of one of Keras's methods by name, with the data checked."""
-        signature = inspect.signature(getattr(keras.Model, method))
-        _, *named = signature.bind(self, *args, **kwargs).arguments.items()
-        options = dict(named)
-        options |= options.pop("kwargs", {})
-        x = options["x"] = feeding.admit(options.get("x"), self._conform, self)
-        if isinstance(x, np.ndarray):
-            checks.integer("len(x)", len(x))
-            # Keras drops the weights of examples that have no labels.
-            if options.get("y") is None and options.get("sample_weight") is not None:
-                options["y"] = np.zeros(len(x), np.float32)
-        return options
+        return feeding.arguments(
+            method, args, kwargs, lambda x: feeding.admit(x, self._conform, self)
+        )
 
     def _conform(self, x: Any) -> Any:
         self._build_for(x.shape)
