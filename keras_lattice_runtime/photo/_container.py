@@ -2,6 +2,7 @@
 
 import struct
 import zlib
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,11 @@ VERSION = 1
 SUFFIX = ".klp"
 MAX_PROFILE_BYTES = 2**24
 STEP_UNITS = 256
-"""A file's step is a whole number of these to a pixel value."""
+"""A file stores its step as a whole number, in which this many make one pixel value."""
 
 _FIXED = struct.Struct("<4sBB4sH")
 _HAS_PROFILE = 8
+_SMALLEST_STEP = 2 * STEP_UNITS
 
 
 class Content(NamedTuple):
@@ -29,7 +31,7 @@ class Content(NamedTuple):
         weights: The fingerprint of the codec that wrote it.
         shape: Of the pixels: `(height, width)`, or with 1 to 4 channels.
         step: The quantiser's, in `STEP_UNITS`.
-        latents: The entropy model's passes.
+        latents: The entropy coder's bytes.
         alpha: From `pack_alpha`, if there are 2 or 4 channels.
         profile: An ICC profile, or nothing.
     """
@@ -43,13 +45,21 @@ class Content(NamedTuple):
 
     def pack(self) -> bytes:
         """Returns the file."""
+        return self.packer()(self.step, self.latents)
+
+    def packer(self) -> Callable[[int, bytes], bytes]:
+        """Returns a function from a step and latents to the file. The rest is packed only once."""
         flags = sum(self.shape[2:]) + _HAS_PROFILE * bool(self.profile)
-        parts = [_FIXED.pack(MAGIC, VERSION, flags, self.weights, self.step)]
-        parts += map(varint, self.shape[:2])
+        middle = list(map(varint, self.shape[:2]))
         for section in (self.profile and zlib.compress(self.profile, 9), self.alpha):
-            parts += [varint(len(section)), section] if section else []
-        body = b"".join([*parts, self.latents])
-        return body + zlib.crc32(body).to_bytes(4, "little")
+            middle += [varint(len(section)), section] if section else []
+
+        def pack(step: int, latents: bytes) -> bytes:
+            start = _FIXED.pack(MAGIC, VERSION, flags, self.weights, step)
+            body = b"".join([start, *middle, latents])
+            return body + zlib.crc32(body).to_bytes(4, "little")
+
+        return pack
 
     @classmethod
     def unpack(cls, data: bytes) -> "Content":
@@ -79,7 +89,7 @@ class Content(NamedTuple):
 
 
 def pack_alpha(alpha: np.ndarray) -> bytes:
-    """Deflates each row's difference from the one above."""
+    """Compresses an alpha channel without loss, as each row's difference from the one above."""
     return zlib.compress(np.diff(alpha, axis=0, prepend=np.uint8(0)).tobytes())
 
 
@@ -88,7 +98,7 @@ def _parse(body: bytes) -> Content:
     channels = flags & ~_HAS_PROFILE
     height, end = read_varint(body, _FIXED.size)
     width, end = read_varint(body, end)
-    if version < 1 or channels > 4 or step < 2 * STEP_UNITS:
+    if version < 1 or channels > 4 or step < _SMALLEST_STEP:
         raise FormatError("The file's header holds values that no encoder writes.")
     if not 0 < height * width <= MAX_PIXELS:
         raise FormatError(
