@@ -1,36 +1,28 @@
-"""Discrete latent representations on lattices, for TensorFlow and Keras 3."""
+"""Discrete representations on lattices, for Keras 3 on TensorFlow, JAX and PyTorch."""
 
 from keras_lattice import backend, moved
 
-backend.require_tensorflow()
+backend.require_supported()
 
-from keras_lattice import compression, distributions, entropy, lattices, layers, models, photo
+from keras_lattice import compression, distributions, entropy, exporting, lattices, layers, photo
+from keras_lattice._tokens.levels import suggest_levels
 from keras_lattice.compression import FormatError, LatticeCoder
 from keras_lattice.entropy import LatticeEntropyModel
 from keras_lattice.lattices import Code, Lattice, ProductLattice, get_lattice
-from keras_lattice.lattices.levels import suggest_levels
 from keras_lattice.layers import DitheredLattice, LatticePrior, LatticeQuantizer, LatticeTokenizer
-from keras_lattice.models import VQVAE, ConcreteVAE, GaussianVAE, LatticeVAE, likelihoods
-from keras_lattice.photo import PhotoCodec
+from keras_lattice.networks.base import serializable as _register
 from keras_lattice_runtime import __version__ as __version__
 
-moved.install()
-
 __all__ = [
-    "VQVAE",
     "Code",
-    "ConcreteVAE",
     "DitheredLattice",
     "FormatError",
-    "GaussianVAE",
     "Lattice",
     "LatticeCoder",
     "LatticeEntropyModel",
     "LatticePrior",
     "LatticeQuantizer",
     "LatticeTokenizer",
-    "LatticeVAE",
-    "PhotoCodec",
     "ProductLattice",
     "compression",
     "distributions",
@@ -38,8 +30,25 @@ __all__ = [
     "get_lattice",
     "lattices",
     "layers",
-    "likelihoods",
-    "models",
     "photo",
     "suggest_levels",
 ]
+
+_TENSORFLOW_MODELS = ("ConcreteVAE", "GaussianVAE", "LatticeVAE", "PhotoCodec", "VQVAE")
+
+if backend.is_tensorflow():
+    from keras_lattice import models
+    from keras_lattice.models import VQVAE, ConcreteVAE, GaussianVAE, LatticeVAE, likelihoods
+    from keras_lattice.photo import PhotoCodec
+
+    __all__ += ["VQVAE", "ConcreteVAE", "GaussianVAE", "LatticeVAE", "PhotoCodec"]
+    __all__ += ["likelihoods", "models"]
+else:
+    __getattr__ = backend.refuse(
+        __name__, (*_TENSORFLOW_MODELS, "experiments", "likelihoods", "models")
+    )
+    for _name in _TENSORFLOW_MODELS:
+        _register(backend.refuse_loading(_name))
+
+exporting.install()
+moved.install()

@@ -1,24 +1,86 @@
-"""The check that Keras runs on TensorFlow."""
+"""Which of Keras's back ends the library runs on, and which parts need TensorFlow."""
 
+import importlib
+import importlib.abc
 import os
 import sys
+from collections.abc import Callable, Collection
+from typing import Any
+
+_SUPPORTED = ("tensorflow", "jax", "torch")
+_HOW_TO_SWITCH = "Set the environment variable KERAS_BACKEND={} before Keras is imported."
 
 
-def require_tensorflow() -> None:
-    """Raises an `ImportError` that says what to do if Keras has another back end."""
-    # Importing Keras fails obscurely if the back end asked for is not installed.
-    name = None if "keras" in sys.modules else os.environ.get("KERAS_BACKEND")
-    if name in (None, "", "tensorflow"):
-        try:
-            import keras
-        except ModuleNotFoundError as error:
-            name = error.name
-            if name not in ("jax", "torch", "openvino"):
-                raise
-        else:
-            name = keras.backend.backend()
-    if name != "tensorflow":
+def require_supported() -> None:
+    """Imports Keras, or raises an `ImportError` that says how to choose a back end."""
+    try:
+        name = _name()
+    except ModuleNotFoundError as error:
+        if (error.name or "").partition(".")[0] not in _SUPPORTED:
+            raise
         raise ImportError(
-            f"keras_lattice needs Keras's TensorFlow back end, but Keras is set to {name!r}. "
-            "Set the environment variable KERAS_BACKEND=tensorflow before Keras is imported."
+            f"Keras needs the package {error.name!r}, which is not installed. Install it, or "
+            f"choose another back end. {_HOW_TO_SWITCH.format('tensorflow, jax or torch')}"
+        ) from error
+    if name not in _SUPPORTED:
+        raise ImportError(
+            f"keras_lattice runs on TensorFlow, JAX and PyTorch, but Keras is set to {name!r}. "
+            + _HOW_TO_SWITCH.format("tensorflow, jax or torch")
         )
+
+
+def is_tensorflow() -> bool:
+    """Tells whether Keras runs on TensorFlow."""
+    return _name() == "tensorflow"
+
+
+def require_tensorflow(what: str = "This part of keras_lattice") -> None:
+    """Raises an `ImportError` that says what to do if Keras has another back end."""
+    if not is_tensorflow():
+        raise _needs_tensorflow(what)
+
+
+def refuse(package: str, names: Collection[str]) -> Callable[[str], Any]:
+    """Makes these attributes and submodules of a package raise the error of `require_tensorflow`.
+
+    Returns:
+        The package's `__getattr__`.
+    """
+    paths = {f"{package}.{name}" for name in names}
+
+    class Refuser(importlib.abc.MetaPathFinder):
+        def find_spec(self, path: str, *_: Any, **__: Any) -> None:
+            if path in paths:
+                raise _needs_tensorflow(path)
+
+    def find_attribute(name: str) -> Any:
+        if name in names:
+            raise _needs_tensorflow(f"{package}.{name}")
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
+
+    sys.meta_path.insert(0, Refuser())
+    return find_attribute
+
+
+def refuse_loading(name: str) -> type:
+    """Returns a class to register in place of one that needs TensorFlow. Loading it raises."""
+
+    def fail(*args: Any, **kwargs: Any) -> None:
+        raise _needs_tensorflow(f"A saved {name}")
+
+    return type(name, (), {"from_config": fail, "get_config": fail})
+
+
+def _needs_tensorflow(what: str) -> ImportError:
+    return ImportError(
+        f"{what} needs Keras's TensorFlow back end, but Keras is set to {_name()!r}. "
+        + _HOW_TO_SWITCH.format("tensorflow")
+    )
+
+
+def _name() -> str:
+    # Importing Keras fails obscurely if it is set to a back end that it does not know.
+    asked = None if "keras" in sys.modules else os.environ.get("KERAS_BACKEND")
+    if asked and asked not in _SUPPORTED:
+        return asked
+    return str(importlib.import_module("keras").backend.backend())

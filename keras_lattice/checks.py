@@ -1,15 +1,17 @@
-"""Argument checks whose errors name the argument, the expectation and the value."""
+"""Argument checks whose errors name the argument, the expected value and the received one."""
 
 import contextlib
-import contextvars
+import sys
+import threading
 from collections.abc import Iterator
 from typing import Any
 
+import keras
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import exporting
-from keras_lattice.internals import in_xla
+from keras_lattice import _backend, exporting
+from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import in_xla as in_xla
 from keras_lattice_runtime import _checks
 from keras_lattice_runtime._checks import as_bytes as as_bytes
 from keras_lattice_runtime._checks import fraction as fraction
@@ -19,60 +21,70 @@ from keras_lattice_runtime._checks import one_of as one_of
 from keras_lattice_runtime._checks import positive as positive
 from keras_lattice_runtime._checks import seed_setting as seed_setting
 
-_MARKING_ONLY = contextvars.ContextVar("marking_only", default=False)
+
+class _Mode(threading.local):
+    marking_only = False
+
+
+_MODE = _Mode()
 
 
 def seed(value: Any) -> Any:
     """Returns `value` if it can seed a dither. Tensors pass as they are."""
-    return value if tf.is_tensor(value) else seed_setting("seed", value)
+    return value if _backend.is_tensor(value) else seed_setting("seed", value)
+
+
+def is_dataset(x: Any) -> bool:
+    """Tells whether `x` is a `tf.data.Dataset`, without importing TensorFlow to find out."""
+    tensorflow = sys.modules.get("tensorflow")
+    return tensorflow is not None and isinstance(x, tensorflow.data.Dataset)
 
 
 def real_array(name: str, values: Any) -> np.ndarray:
-    """Converts to an array of real numbers, in this machine's byte order."""
-    if isinstance(values, tf.data.Dataset):
+    """Converts an array or a tensor to a NumPy array of real numbers, in native byte order."""
+    if is_dataset(values):
         raise invalid(name, "an array or a tensor: `map` over a Dataset", values)
-    return _checks.real_array(name, values)
+    return _checks.real_array(name, _backend.to_numpy(values))
 
 
-def as_tensor(name: str, values: Any) -> tf.Tensor:
-    """Converts to a real tensor. Python floats keep their 64 bits."""
-    if not tf.is_tensor(values) and not hasattr(values, "__tf_tensor__"):
+def as_tensor(name: str, values: Any) -> Tensor:
+    """Converts to a real tensor. Python floats keep their 64 bits where the back end has them."""
+    if not _backend.is_tensor(values) and not isinstance(values, keras.Variable):
         values = real_array(name, values)
-    return tf.convert_to_tensor(values)
+        if values.dtype.kind in "iu" and _backend.widest_int() == "int32":
+            # JAX would wrap a larger integer around without a word.
+            fits = (values >= -(2**31)) & (values < 2**31)
+            require(fits, values, name, "within int32, the widest integer that JAX has by default")
+    return _backend.convert(values)
 
 
-def as_float(name: str, values: Any) -> tf.Tensor:
-    """Converts to float32 or wider: half floats go to float32, integers to float64."""
+def as_float(name: str, values: Any) -> Tensor:
+    """Converts to float32 or wider. Half floats become float32, and integers the widest float."""
     values = as_tensor(name, values)
-    narrow = values.dtype.is_floating and values.dtype != tf.float64
-    return tf.cast(values, tf.float32 if narrow else tf.float64)
+    is_narrow = _backend.dtype_name(values) in ("float16", "bfloat16", "float32")
+    return ops.cast(values, "float32" if is_narrow else _backend.widest_float())
 
 
 @contextlib.contextmanager
 def marking_only() -> Iterator[None]:
     """Makes `require` do nothing in the graphs that this thread traces, as under XLA."""
-    token = _MARKING_ONLY.set(True)
+    previous, _MODE.marking_only = _MODE.marking_only, True
     try:
         yield
     finally:
-        _MARKING_ONLY.reset(token)
+        _MODE.marking_only = previous
 
 
 def require(valid: Any, values: Any, name: str, expected: str) -> None:
-    """Raises unless `valid` holds everywhere, quoting the first offending value.
+    """Raises unless `valid` holds everywhere, and quotes the first of the `values` where it fails.
 
-    The error is a `ValueError` in eager mode and an `InvalidArgumentError` in a graph. XLA and
-    other runtimes cannot raise, and a replica would wait for the host at every step, so those do
-    not check: callers also mark the invalid entries of their result.
+    The error is a `ValueError` in eager mode, and an `InvalidArgumentError` in a TensorFlow graph.
+    Compiled code cannot raise, so callers must also mark the invalid entries of their result.
     """
     message = f"`{name}` must be {expected}. Received:"
-    if isinstance(valid, np.ndarray) or (tf.executing_eagerly() and not in_xla()):
-        valid = np.asarray(valid)
+    if isinstance(valid, np.ndarray | np.bool_) or _backend.is_concrete(valid):
+        valid = _backend.to_numpy(valid)
         if not valid.all():
-            raise ValueError(f"{message} {np.asarray(values)[~valid][0]}")
-    elif not (in_xla() or _MARKING_ONLY.get() or _in_replica() or exporting.target()):
-        tf.debugging.Assert(tf.reduce_all(valid), [message, values[~valid][:1]])
-
-
-def _in_replica() -> bool:
-    return tf.distribute.has_strategy() and not tf.distribute.in_cross_replica_context()
+            raise ValueError(f"{message} {_backend.to_numpy(values)[~valid][0]}")
+    elif not (_MODE.marking_only or exporting.target()):
+        _backend.assert_in_graph(valid, values, message)

@@ -1,38 +1,93 @@
-"""Which other runtime, if any, a model is being traced for.
+"""Tells the layers which format, if any, a model is being exported to.
 
-The converters to ONNX and LiteRT lack some ops and mistranslate others without a word, so a layer
-has to know: to keep to what they do well, or to refuse before a file is written.
+The converters to ONNX and LiteRT lack some ops, and mistranslate others without an error. So a
+layer must keep to what they translate well, or refuse before a file is written. One graph cannot
+serve every format, because LiteRT has no float64 and TensorFlow's results depend on it.
+
+Keras has no hook that tells a layer about an export. So `install` wraps the public
+`keras.Model.export`, to note its documented arguments for as long as it runs.
 """
 
-import inspect
+import functools
+import threading
+from typing import Any
 
 import keras
-import tensorflow as tf
 
-_NATIVE = (None, "tf_saved_model")
+from keras_lattice import _backend, backend
+
+_SAVED_MODEL = "tf_saved_model"
+
+
+class _Export(threading.local):
+    """The export that this thread is running."""
+
+    format: str = _SAVED_MODEL
+    has_integer_activations = False
+
+
+_CURRENT = _Export()
+
+
+def install() -> None:
+    """Wraps `keras.Model.export`. A model with none of this library's layers exports as before."""
+    export = keras.Model.export
+
+    @functools.wraps(export)
+    def noting_export(
+        self: keras.Model, filepath: Any, format: str = _SAVED_MODEL, *args: Any, **kwargs: Any
+    ) -> Any:
+        if not backend.is_tensorflow() and _holds_our_layer(self):
+            backend.require_tensorflow("Exporting the layers of keras_lattice")
+        previous = _CURRENT.format, _CURRENT.has_integer_activations
+        _CURRENT.format = format
+        _CURRENT.has_integer_activations = kwargs.get("representative_dataset") is not None
+        try:
+            return export(self, filepath, format, *args, **kwargs)
+        finally:
+            _CURRENT.format, _CURRENT.has_integer_activations = previous
+
+    keras.Model.export = noting_export
 
 
 def target() -> str | None:
     """Returns the `format` of the `Model.export` in progress, unless that is a SavedModel."""
-    # Keras tells layers nothing of an export, so the call stack has to.
-    frame = None if tf.executing_eagerly() else inspect.currentframe()
-    export = inspect.unwrap(keras.Model.export).__code__
-    while frame is not None and frame.f_code is not export:
-        frame = frame.f_back
-    name = frame.f_locals["format"] if frame else None
-    return None if name in _NATIVE else str(name)
+    return None if _CURRENT.format == _SAVED_MODEL else _CURRENT.format
 
 
-def widest_float() -> tf.DType:
-    """Returns float64, except for LiteRT, which has none."""
-    return tf.float32 if target() == "litert" else tf.float64
+def widest_float() -> str:
+    """Returns the back end's widest float, or float32 for LiteRT, which has no float64."""
+    return "float32" if target() == "litert" else _backend.widest_float()
 
 
 def refuse(what: str, only: str | None = None) -> None:
-    """Raises during an export to another runtime, or to `only` that one."""
+    """Raises during an export to ONNX or LiteRT, or to `only` one of them."""
     name = target()
     if name is not None and only in (None, name):
         raise ValueError(
             f"{what} cannot be exported correctly in this format. Use 'tf_saved_model'. "
             f"Received: format={name!r}"
         )
+
+
+def refuse_integer_activations(what: str) -> None:
+    """Raises during an export to LiteRT that would round the activations to 8 or 16 bits."""
+    if _CURRENT.has_integer_activations:
+        raise ValueError(
+            f"{what} cannot be exported correctly with integer activations, whose rounding moves "
+            "values to other lattice points. Leave out `representative_dataset`. "
+            f"Received: format={target()!r}"
+        )
+
+
+def _holds_our_layer(model: keras.Model) -> bool:
+    pending, seen = [model], {id(model)}
+    while pending:
+        layer = pending.pop()
+        if isinstance(layer, _backend.LayerMixin):
+            return True
+        for child in keras.tree.flatten(list(_backend.attributes(layer).values())):
+            if isinstance(child, keras.layers.Layer) and id(child) not in seen:
+                seen.add(id(child))
+                pending.append(child)
+    return False

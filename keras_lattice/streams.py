@@ -1,14 +1,14 @@
-"""Batches that arrive one at a time, wherever an array is taken."""
+"""Lets a stream of batches stand wherever an array is taken."""
 
+import sys
 import types
 from collections.abc import Iterator
 from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import checks
+from keras_lattice import _backend, checks
 
 
 def examples(batch: Any) -> Any:
@@ -22,14 +22,15 @@ def examples(batch: Any) -> Any:
 
 
 def is_stream(x: Any) -> bool:
-    """Tells whether `x` is a `tf.data.Dataset`, a `PyDataset` or a generator."""
-    return isinstance(x, tf.data.Dataset | keras.utils.PyDataset | types.GeneratorType)
+    """Tells whether `x` is a `tf.data.Dataset`, a `PyDataset`, a `DataLoader` or a generator."""
+    is_plain = isinstance(x, keras.utils.PyDataset | types.GeneratorType)
+    return is_plain or checks.is_dataset(x) or _is_data_loader(x)
 
 
 def arrays(x: Any) -> Iterator[np.ndarray]:
     """Yields the examples of each batch of a finite stream. An array is one batch."""
     if not is_stream(x):
-        yield np.asarray(x)
+        yield _backend.to_numpy(x)
         return
     if _is_endless(x):
         raise checks.invalid("x", "an array or a finite Dataset", "an endless one")
@@ -37,7 +38,9 @@ def arrays(x: Any) -> Iterator[np.ndarray]:
     count = 0
     for batch in (x[i] for i in range(x.num_batches)) if is_indexed else x:
         count += 1
-        yield np.asarray(examples(batch))
+        # A DataLoader gives the examples and their labels as a list.
+        is_pair = isinstance(batch, list) and _is_data_loader(x)
+        yield _backend.to_numpy(examples(tuple(batch) if is_pair else batch))
     if not count:
         raise checks.invalid("x", "an array, or a Dataset with at least one batch", "an empty one")
 
@@ -56,7 +59,12 @@ def gather(x: Any) -> Any:
     return as_array(x) if is_stream(x) else x
 
 
+def _is_data_loader(x: Any) -> bool:
+    loading = sys.modules.get("torch.utils.data")
+    return loading is not None and isinstance(x, loading.DataLoader)
+
+
 def _is_endless(x: Any) -> bool:
-    if isinstance(x, tf.data.Dataset):
-        return bool(x.cardinality() == tf.data.INFINITE_CARDINALITY)
+    if checks.is_dataset(x):
+        return bool(x.cardinality() == sys.modules["tensorflow"].data.INFINITE_CARDINALITY)
     return isinstance(x, keras.utils.PyDataset) and x.num_batches is None

@@ -1,4 +1,4 @@
-"""Lattice geometry in stock TensorFlow ops."""
+"""The geometry of lattices: nearest points, coordinates and dither. There are no layers here."""
 
 from keras_lattice.lattices.base import INVALID_CODE, Lattice
 from keras_lattice.lattices.code import Code

@@ -1,8 +1,8 @@
 """The Barnes-Wall lattice in 16 dimensions."""
 
 import numpy as np
-import tensorflow as tf
 
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.lattices import octets, search, series
 from keras_lattice.lattices.base import Lattice
 
@@ -38,11 +38,11 @@ class BarnesWall(Lattice):
     def nsm(self) -> float:
         return 0.0682976
 
-    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
+    def _nearest(self, x: Tensor) -> Tensor:
         return octets.nearest_in_cosets(x, self._choose_leaders, chunk_size=256)
 
-    def _choose_leaders(self, scaled: tf.Tensor) -> tf.Tensor:
-        first, second = tf.unstack(self._cosets.distances(scaled))
+    def _choose_leaders(self, scaled: Tensor) -> Tensor:
+        first, second = ops.unstack(self._cosets.distances(scaled))
         glue = search.first_minimum(first + second)
         return self._cosets.leaders([glue, glue], scaled.dtype)
 

@@ -3,14 +3,14 @@
 import abc
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
-import tensorflow as tf
 
-from keras_lattice import checks, exporting
+from keras_lattice import _backend, checks, exporting
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.lattices.noise import NoiseKey
 
 INVALID_CODE = -(2**31)
@@ -32,21 +32,15 @@ class Lattice(abc.ABC):
         self._reduced_basis = self._basis if reduced_basis is None else _frozen(reduced_basis)
 
     @functools.cached_property
-    def _searches(self) -> dict[tuple[tf.DType, bool], Any]:
-        # A search is hundreds of ops. As a function it is traced once, not at every use.
-        return {
-            (dtype, in_xla): tf.function(
-                self._nearest, [tf.TensorSpec([None, self.dim], dtype)], autograph=False
-            )
-            for dtype in (tf.float32, tf.float64)
-            for in_xla in (False, True)
-        }
+    def _search(self) -> Callable[[Tensor], Tensor]:
+        # A search is hundreds of ops, so it is traced once and not at every use.
+        return _backend.compiled(self._nearest)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_searches"}
+        return {name: value for name, value in vars(self).items() if name != "_search"}
 
     @abc.abstractmethod
-    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
+    def _nearest(self, x: Tensor) -> Tensor:
         """Quantises `(n, dim)`."""
 
     @abc.abstractmethod
@@ -98,61 +92,65 @@ class Lattice(abc.ABC):
         counts = self._theta(max(n, 1))[:n]
         return counts.astype(np.int64) if all(count < 2**63 for count in counts) else counts
 
-    def quantize(self, x: Any) -> tf.Tensor:
+    def quantize(self, x: Any) -> Tensor:
         """Returns the nearest lattice points, in float32 or wider.
 
         `x` must be finite and small enough for its dtype to resolve a cell: below 2^22 in
         float32 and 2^51 in float64. Under XLA, which cannot raise, other values give NaN.
         """
         x = self._as_vectors("x", x)
-        exponent = np.finfo(x.dtype.as_numpy_dtype).nmant - 1
-        valid = tf.abs(x) < 2.0**exponent
-        checks.require(valid, x, "x", f"finite and below 2^{exponent} in {x.dtype.name}")
-        return tf.where(valid, self.nearest(x), np.nan)
+        dtype = _backend.dtype_name(x)
+        exponent = np.finfo(dtype).nmant - 1
+        valid = ops.abs(x) < 2.0**exponent
+        checks.require(valid, x, "x", f"finite and below 2^{exponent} in {dtype}")
+        return ops.where(valid, self.nearest(x), np.nan)
 
-    def nearest(self, x: tf.Tensor) -> tf.Tensor:
+    def nearest(self, x: Tensor) -> Tensor:
         """`quantize` for a float32 or float64 tensor, without the checks."""
-        rows = tf.reshape(tf.stop_gradient(x), [-1, self.dim])
-        search = self._nearest if exporting.target() else self._searches[x.dtype, checks.in_xla()]
-        points = tf.reshape(search(rows), tf.shape(x))
-        points.set_shape(x.shape)
-        return points
+        rows = ops.reshape(ops.stop_gradient(x), [-1, self.dim])
+        search = self._nearest if exporting.target() else self._search
+        return reshape_last(search(rows), 1, [self.dim], like=x)
 
-    def coordinates(self, points: Any) -> tf.Tensor:
+    @_backend.wide
+    def coordinates(self, points: Any) -> Tensor:
         """Returns the int32 `i` with `i @ basis == points`.
 
         Raises for a vector that is no lattice point or whose coordinates overflow. Under
         XLA, which cannot raise, such a vector gives `INVALID_CODE`.
         """
-        points = tf.cast(self._as_vectors("points", points), tf.float64)
-        coordinates = tf.round(transform(points, np.linalg.inv(self._basis)))
+        points = ops.cast(self._as_vectors("points", points), _backend.widest_float())
+        coordinates = ops.round(transform(points, np.linalg.inv(self._basis)))
         # Room for float32 rounding, but never enough to reach another lattice point.
-        largest = tf.reduce_max(tf.abs(points), -1, keepdims=True)
-        tolerance = tf.minimum(1e-3 + 1e-6 * largest, 0.05)
-        fits = tf.abs(coordinates) < 2.0**31
-        on_lattice = tf.abs(transform(coordinates, self._basis) - points) <= tolerance
+        largest = ops.max(ops.abs(points), -1, keepdims=True)
+        tolerance = ops.minimum(1e-3 + 1e-6 * largest, 0.05)
+        fits = ops.abs(coordinates) < 2.0**31
+        on_lattice = ops.abs(transform(coordinates, self._basis) - points) <= tolerance
         checks.require(fits, points, "points", "finite, with coordinates that fit in int32")
         checks.require(on_lattice | ~fits, points, "points", f"points of {self.name}")
-        valid = tf.reduce_all(fits & on_lattice, -1, keepdims=True)
-        return tf.cast(tf.where(valid, coordinates, float(INVALID_CODE)), tf.int32)
+        valid = ops.all(fits & on_lattice, -1, keepdims=True)
+        return ops.cast(ops.where(valid, coordinates, float(INVALID_CODE)), "int32")
 
-    def points(self, coordinates: Any) -> tf.Tensor:
+    @_backend.wide
+    def points(self, coordinates: Any) -> Tensor:
         """Returns `coordinates @ basis` in float64: the inverse of `coordinates`."""
-        coordinates = tf.cast(self._as_vectors("coordinates", coordinates), tf.float64)
-        valid = (coordinates == tf.round(coordinates)) & (tf.abs(coordinates) < 2.0**31)
+        coordinates = self._as_vectors("coordinates", coordinates)
+        coordinates = ops.cast(coordinates, _backend.widest_float())
+        valid = (coordinates == ops.round(coordinates)) & (ops.abs(coordinates) < 2.0**31)
         checks.require(valid, coordinates, "coordinates", "integers below 2^31 in magnitude")
-        return transform(tf.where(valid, coordinates, np.nan), self._basis)
+        return transform(ops.where(valid, coordinates, np.nan), self._basis)
 
-    def fold(self, fractions: tf.Tensor) -> tf.Tensor:
+    def fold(self, fractions: Tensor) -> Tensor:
         """Maps the unit cube onto the Voronoi cell, and uniform samples to uniform ones."""
         spread = transform(fractions, self._basis)
         return spread - self.nearest(spread)
 
-    def sample_cell(self, shape: int | Sequence[int], seed: int = 0) -> tf.Tensor:
+    @_backend.wide
+    def sample_cell(self, shape: int | Sequence[int], seed: int = 0) -> Tensor:
         """Returns `(*shape, dim)` float64 points, uniform over the Voronoi cell."""
         shape = [checks.integer("shape", size, 0) for size in np.atleast_1d(shape)]
-        fractions = NoiseKey.for_batch(seed, math.prod(shape)).uniform([self.dim], tf.float64)
-        return tf.reshape(self.fold(fractions), [*shape, self.dim])
+        key = NoiseKey.for_batch(seed, math.prod(shape))
+        fractions = key.uniform([self.dim], _backend.widest_float())
+        return ops.reshape(self.fold(fractions), [*shape, self.dim])
 
     def count_blocks(self, name: str, size: int | None) -> int:
         """Returns how many lattice vectors fill `size` dimensions, or raises."""
@@ -161,12 +159,12 @@ class Lattice(abc.ABC):
             raise checks.invalid(name, expected, size)
         return size // self.dim
 
-    def _as_vectors(self, name: str, values: Any) -> tf.Tensor:
+    def _as_vectors(self, name: str, values: Any) -> Tensor:
         values = checks.as_float(name, values)
-        if values.shape.rank == 0 or not values.shape[-1:].is_compatible_with([self.dim]):
+        if values.shape == () or values.shape[-1] not in (None, self.dim):
             raise ValueError(
                 f"`{name}` must have a last axis of {self.dim} for {self.name}. "
-                f"Received: {name}.shape={values.shape}"
+                f"Received: {name}.shape={tuple(values.shape)}"
             )
         return values
 
@@ -174,30 +172,27 @@ class Lattice(abc.ABC):
         return f"get_lattice({self.name!r})"
 
 
-def transform(vectors: tf.Tensor, matrix: np.ndarray) -> tf.Tensor:
+def transform(vectors: Tensor, matrix: np.ndarray) -> Tensor:
     """Returns `vectors @ matrix` for any number of leading axes, none included."""
-    # A GPU multiplies float32 matrices in TF32, whose ten bits would move points off the lattice.
-    rows = tf.cast(tf.reshape(vectors, [-1, len(matrix)]), exporting.widest_float())
-    return batched_like(vectors, tf.cast(rows @ constant_like(rows, matrix), vectors.dtype))
+    rows = ops.reshape(vectors, [-1, len(matrix)])
+    if exporting.target() == "litert":
+        return batched_like(vectors, rows @ constant_like(rows, matrix))
+    return batched_like(vectors, _backend.precise_matmul(rows, matrix))
 
 
-def constant_like(x: tf.Tensor, values: npt.ArrayLike) -> tf.Tensor:
+def constant_like(x: Tensor, values: npt.ArrayLike) -> Tensor:
     """Returns `values` as a constant of the type of `x`."""
-    return tf.constant(np.asarray(values, np.float64), x.dtype)
+    return _backend.constant(values, x.dtype)
 
 
-def batched_like(vectors: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
+def batched_like(vectors: Tensor, rows: Tensor) -> Tensor:
     """Gives `rows`, one for each vector, the leading axes of `vectors`."""
     return reshape_last(rows, 1, [rows.shape[1]], like=vectors)
 
 
-def reshape_last(x: tf.Tensor, axes: int, shape: list[int], like: Any = None) -> tf.Tensor:
+def reshape_last(x: Tensor, axes: int, shape: list[int], like: Any = None) -> Tensor:
     """Gives the last `axes` axes a new shape. The others, or those of `like`, may be unknown."""
-    like = x if like is None else like
-    kept = -axes or None
-    result = tf.reshape(x, tf.concat([tf.shape(like)[:kept], tf.constant(shape, tf.int32)], 0))
-    result.set_shape(like.shape[:kept].concatenate(shape))
-    return result
+    return _backend.reshape_after(x, x if like is None else like, -axes or None, shape)
 
 
 def _frozen(values: npt.ArrayLike) -> np.ndarray:

@@ -4,8 +4,8 @@ import math
 from fractions import Fraction
 
 import numpy as np
-import tensorflow as tf
 
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.lattices import search, series
 from keras_lattice.lattices.base import Lattice
 
@@ -29,8 +29,8 @@ class Checkerboard(Lattice):
     def nsm(self) -> float:
         return float((1 / 12 + 1 / (2 * self.dim * (self.dim + 1))) / 2 ** (2 / self.dim))
 
-    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
-        _, wrong = search.even_sum_plan(tf.unstack(x, axis=1))
+    def _nearest(self, x: Tensor) -> Tensor:
+        _, wrong = search.even_sum_plan(ops.unstack(x, axis=1))
         return search.round_all_but(x, wrong[:, None])
 
     def _theta(self, n: int) -> np.ndarray:
@@ -57,9 +57,9 @@ class DualCheckerboard(Lattice):
             moment += (-1) ** k * math.comb(n, k) * side**n / math.factorial(n) * mean_norm
         return float(2 * moment / n / self.volume ** (2 / n))
 
-    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
+    def _nearest(self, x: Tensor) -> Tensor:
         halves = x * 0.5
-        return search.closer(x, 2 * tf.round(halves), 2 * tf.floor(halves) + 1)
+        return search.closer(x, 2 * ops.round(halves), 2 * ops.floor(halves) + 1)
 
     def _theta(self, n: int) -> np.ndarray:
         even, odd = (series.power(series.squares(n, r, 2), self.dim) for r in (0, 1))

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import checks
+from keras_lattice import _backend, checks
+from keras_lattice._backend import Tensor
 from keras_lattice.lattices.noise import NoiseKey
 from keras_lattice.lattices.product import ProductLattice
 
@@ -32,7 +32,7 @@ class Code:
     """
 
     def __init__(self, coordinates: Any, seed: int = 0, first_index: int = 0) -> None:
-        values = np.asarray(coordinates)
+        values = _backend.to_numpy(coordinates)
         if values.dtype.kind not in "iu" or values.ndim < 2:
             received = f"{values.dtype} {values.shape}"
             raise checks.invalid("coordinates", "a batch of integer codes", received)
@@ -52,12 +52,13 @@ class Code:
         """The integer part."""
         return self._coordinates
 
-    def latents(self, grid: ProductLattice) -> tf.Tensor:
+    @_backend.wide
+    def latents(self, grid: ProductLattice) -> Tensor:
         """Returns `z - u` on that lattice, in float64."""
         latents = grid.points(self._coordinates)
         for (seed, first_index, size), count in sorted(self._dithers.items()):
             key = NoiseKey.for_batch(seed, size, first_index)
-            latents -= count * grid.dither(key, self._coordinates.shape[1:-1])
+            latents = latents - count * grid.dither(key, self._coordinates.shape[1:-1])
         return latents
 
     def __add__(self, other: "Code") -> "Code":

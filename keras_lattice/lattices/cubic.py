@@ -1,8 +1,8 @@
 """The cubic lattices Zn."""
 
 import numpy as np
-import tensorflow as tf
 
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.lattices import series
 from keras_lattice.lattices.base import Lattice
 
@@ -17,8 +17,8 @@ class Cubic(Lattice):
     def nsm(self) -> float:
         return 1 / 12
 
-    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
-        return tf.round(x)
+    def _nearest(self, x: Tensor) -> Tensor:
+        return ops.round(x)
 
     def _theta(self, n: int) -> np.ndarray:
         return series.power(series.squares(n), self.dim)

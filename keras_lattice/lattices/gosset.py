@@ -1,8 +1,8 @@
 """The Gosset lattice E8."""
 
 import numpy as np
-import tensorflow as tf
 
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.lattices import search, series
 from keras_lattice.lattices.base import Lattice
 from keras_lattice.lattices.checkerboard import checkerboard_basis
@@ -19,16 +19,16 @@ _DOUBLED_REDUCED_BASIS = [
 ]
 
 
-def nearest_e8(x: tf.Tensor) -> tf.Tensor:
+def nearest_e8(x: Tensor) -> Tensor:
     """Returns the closer of the nearest points in D8 and in D8 + 1/2."""
-    columns = tf.unstack(x, axis=1)
+    columns = ops.unstack(x, axis=1)
     whole, wrong_if_whole = search.even_sum_plan(columns)
     halves, wrong_if_halves = search.even_sum_plan([column - 0.5 for column in columns])
     # Both decisions travel as one number a vector, so that XLA makes them only once.
-    plan = search.computed_once(tf.where(halves < whole, wrong_if_halves + 16, wrong_if_whole))[
+    plan = search.computed_once(ops.where(halves < whole, wrong_if_halves + 16, wrong_if_whole))[
         :, None
     ]
-    shift = tf.cast(plan > 8, x.dtype) / 2
+    shift = ops.cast(plan > 8, x.dtype) / 2
     return search.round_all_but(x - shift, plan - 32 * shift) + shift
 
 
@@ -43,7 +43,7 @@ class Gosset(Lattice):
     def nsm(self) -> float:
         return 929 / 12960
 
-    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
+    def _nearest(self, x: Tensor) -> Tensor:
         return nearest_e8(x)
 
     def _theta(self, n: int) -> np.ndarray:

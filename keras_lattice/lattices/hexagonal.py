@@ -3,10 +3,12 @@
 import math
 
 import numpy as np
-import tensorflow as tf
 
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.lattices import search
-from keras_lattice.lattices.base import Lattice
+from keras_lattice.lattices.base import Lattice, constant_like
+
+_SIDES = (math.sqrt(3), 1.0)
 
 
 class Hexagonal(Lattice):
@@ -19,10 +21,9 @@ class Hexagonal(Lattice):
     def nsm(self) -> float:
         return 5 / (36 * math.sqrt(3))
 
-    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
-        sides = tf.constant([math.sqrt(3), 1.0], x.dtype)
-        cells = x / sides
-        return search.closer(x, tf.round(cells) * sides, (tf.floor(cells) + 0.5) * sides)
+    def _nearest(self, x: Tensor) -> Tensor:
+        sides, cells = constant_like(x, _SIDES), search.divide(x, _SIDES)
+        return search.closer(x, ops.round(cells) * sides, (ops.floor(cells) + 0.5) * sides)
 
     def _theta(self, n: int) -> np.ndarray:
         # A norm k occurs 6 times for each divisor 3j + 1 of k, less 6 for each 3j + 2.

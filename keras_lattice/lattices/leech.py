@@ -3,8 +3,8 @@
 import functools
 
 import numpy as np
-import tensorflow as tf
 
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.lattices import octets, search, series
 from keras_lattice.lattices.base import Lattice
 
@@ -63,26 +63,24 @@ class Leech(Lattice):
         # A Monte Carlo estimate: no exact value is known.
         return 0.06577
 
-    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
+    def _nearest(self, x: Tensor) -> Tensor:
         return octets.nearest_in_cosets(x, self._choose_leaders, chunk_size=32)
 
-    def _choose_leaders(self, scaled: tf.Tensor) -> tf.Tensor:
-        first, second, third = tf.unstack(self._cosets.distances(scaled))
+    def _choose_leaders(self, scaled: Tensor) -> Tensor:
+        first, second, third = ops.unstack(self._cosets.distances(scaled))
 
         # Coset 16 a + t. The best way on from each is found first, and traced afterwards.
-        second_by_glue, third_by_glue = (tf.reshape(d, [16, -1]) for d in (second, third))
-        onward = (
-            second_by_glue[b] + tf.gather(third_by_glue, np.arange(16) ^ b) for b in range(16)
-        )
-        totals = first + tf.reshape(functools.reduce(tf.minimum, onward), [256, -1])
+        second_by_glue, third_by_glue = (ops.reshape(d, [16, -1]) for d in (second, third))
+        onward = (second_by_glue[b] + ops.take(third_by_glue, np.arange(16) ^ b) for b in range(16))
+        totals = first + ops.reshape(functools.reduce(ops.minimum, onward), [256, -1])
         first_coset = search.first_minimum(totals)
 
-        glue = 16 * tf.range(16)[:, None]
+        glue = 16 * ops.arange(16)[:, None]
         twist = first_coset % 16
         b = 16 * search.first_minimum(
-            _pick(second, glue + twist) + _pick(third, tf.bitwise.bitwise_xor(glue, first_coset))
+            _pick(second, glue + twist) + _pick(third, glue ^ first_coset)
         )
-        choices = [first_coset, b + twist, tf.bitwise.bitwise_xor(b, first_coset)]
+        choices = [first_coset, b + twist, b ^ first_coset]
         return self._cosets.leaders(choices, scaled.dtype)
 
     def _theta(self, n: int) -> np.ndarray:
@@ -99,7 +97,7 @@ class Leech(Lattice):
         return counts
 
 
-def _pick(table: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
+def _pick(table: Tensor, rows: Tensor) -> Tensor:
     """Returns `table[rows[i, j], j]`."""
     width = table.shape[1]
-    return tf.gather(tf.reshape(table, [-1]), rows * width + tf.range(width))
+    return ops.take(ops.reshape(table, [-1]), rows * width + ops.arange(width))

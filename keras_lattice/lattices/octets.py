@@ -7,13 +7,14 @@ product, and finish with one E8 search a group.
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import exporting
+from keras_lattice import _backend, exporting
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.lattices.gosset import nearest_e8
-from keras_lattice.lattices.search import Search, in_chunks
+from keras_lattice.lattices.search import Search, divide, in_chunks
 
 SCALE = math.sqrt(8)
 
@@ -57,31 +58,31 @@ class CosetTable:
             unions = [[half] for half in halves]
         self._residues = np.array([residues[0] + 4 * parity for residues, parity in halves])
 
-    def distances(self, x: tf.Tensor) -> tf.Tensor:
+    def distances(self, x: Tensor) -> Tensor:
         """Maps `(n, 8 * groups)` to the squared distances `(groups, cosets, n)`."""
-        offsets = tf.transpose(x)[:, None] - tf.constant(self._residues[:, None], x.dtype)
-        table = tf.square(offsets - 8 * tf.round(offsets * 0.125))
+        offsets = ops.transpose(x)[:, None] - _backend.constant(self._residues[:, None], x.dtype)
+        table = ops.square(offsets - 8 * ops.round(offsets * 0.125))
         for left_rows, right_rows in self._merges:
             left, right = table[0::2], table[1::2]
             sums = (
-                tf.gather(left, i, axis=1) + tf.gather(right, j, axis=1)
+                ops.take(left, i, axis=1) + ops.take(right, j, axis=1)
                 for i, j in zip(left_rows, right_rows, strict=True)
             )
-            table = functools.reduce(tf.minimum, sums)
+            table = functools.reduce(ops.minimum, sums)
         return table
 
-    def leaders(self, choices: list[tf.Tensor], dtype: tf.DType) -> tf.Tensor:
+    def leaders(self, choices: list[Tensor], dtype: Any) -> Tensor:
         """Maps each group's chosen cosets, `(n,)`, to their leaders, `(n, 8 * groups)`."""
-        leaders = tf.gather(tf.constant(self._leaders, dtype), tf.stack(choices, 1))
-        return tf.reshape(leaders, [-1, 8 * len(choices)])
+        leaders = ops.take(_backend.constant(self._leaders, dtype), ops.stack(choices, 1))
+        return ops.reshape(leaders, [-1, 8 * len(choices)])
 
 
-def nearest_in_cosets(x: tf.Tensor, choose_leaders: Search, chunk_size: int) -> tf.Tensor:
+def nearest_in_cosets(x: Tensor, choose_leaders: Search, chunk_size: int) -> Tensor:
     """Returns the nearest points, given the search for the best cosets of scaled vectors."""
     exporting.refuse("The search of BW16 or Leech")
     leaders = in_chunks(choose_leaders, x * SCALE, chunk_size)
-    within = nearest_e8(tf.reshape((x * SCALE - leaders) * 0.25, [-1, 8]))
-    return (4 * tf.reshape(within, tf.shape(x)) + leaders) / SCALE
+    within = nearest_e8(ops.reshape((x * SCALE - leaders) * 0.25, [-1, 8]))
+    return divide(4 * ops.reshape(within, ops.shape(x)) + leaders, SCALE)
 
 
 def parse_basis(rows: str) -> np.ndarray:

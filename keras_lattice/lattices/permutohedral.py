@@ -4,10 +4,10 @@ import math
 from fractions import Fraction
 
 import numpy as np
-import tensorflow as tf
 
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.lattices import search
-from keras_lattice.lattices.base import Lattice, transform
+from keras_lattice.lattices.base import Lattice, constant_like, transform
 
 
 class Permutohedral(Lattice):
@@ -28,19 +28,19 @@ class Permutohedral(Lattice):
         second_moment = _mean_norm(self.dim + 1) / (self.dim + 1) / self.dim
         return float(second_moment / self.volume ** (2 / self.dim))
 
-    def _nearest(self, x: tf.Tensor) -> tf.Tensor:
+    def _nearest(self, x: Tensor) -> Tensor:
         # The candidates round the k largest fractional parts up and the others down.
         size = self.dim + 1
-        lifted = tf.transpose(transform(x, self._shadows.T)) / size
-        floors = tf.floor(lifted)
+        lifted = ops.transpose(transform(x, self._shadows.T)) / size
+        floors = ops.floor(lifted)
         parts = lifted - floors
-        descending = tf.transpose(tf.math.top_k(tf.transpose(parts), size).values)
-        k = tf.constant(np.arange(1, size + 1)[:, None], x.dtype)
-        costs = k - 2 * tf.cumsum(descending) - tf.square(tf.reduce_sum(parts, 0) - k) / size
-        is_best = tf.range(size)[:, None] == search.first_minimum(costs)
-        threshold = tf.reduce_sum(descending * tf.cast(is_best, x.dtype), 0)
-        integers = floors + tf.cast(parts >= threshold, x.dtype)
-        return transform(tf.transpose(integers), self._shadows)
+        descending = ops.transpose(ops.top_k(ops.transpose(parts), size)[0])
+        k = constant_like(x, np.arange(1, size + 1)[:, None])
+        costs = k - 2 * ops.cumsum(descending, 0) - ops.square(ops.sum(parts, 0) - k) / size
+        is_best = ops.arange(size)[:, None] == search.first_minimum(costs)
+        threshold = ops.sum(descending * ops.cast(is_best, x.dtype), 0)
+        integers = floors + ops.cast(parts >= threshold, x.dtype)
+        return transform(ops.transpose(integers), self._shadows)
 
     def _theta(self, n: int) -> np.ndarray:
         # Each point is the shadow of one integer vector z with a sum from 0 to dim, and

@@ -1,11 +1,13 @@
 """Products of scaled copies of one lattice."""
 
+import math
 from typing import Any
 
+import keras
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import checks
+from keras_lattice import _backend, checks
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.lattices.base import Lattice, reshape_last
 from keras_lattice.lattices.noise import NoiseKey
 from keras_lattice.lattices.registry import get_lattice
@@ -25,10 +27,13 @@ class ProductLattice:
     def __init__(self, lattice: str | Lattice, scales: Any) -> None:
         self._lattice = get_lattice(lattice)
         self._scales = checks.as_float("scales", scales)
-        if self._scales.shape.rank == 0:
+        if self._scales.shape == ():
             raise checks.invalid("scales", "a vector with one step for each block", scales)
-        if not tf.is_tensor(scales):
-            for scale in np.ravel(scales):
+        # Numbers are kept as given too, since JAX has just rounded them to float32.
+        self._exact_scales = self._scales
+        if not _backend.is_tensor(scales) and not isinstance(scales, keras.Variable):
+            self._exact_scales = checks.real_array("scales", scales).copy()
+            for scale in self._exact_scales.flat:
                 checks.positive("scales", scale)
 
     @property
@@ -37,7 +42,7 @@ class ProductLattice:
         return self._lattice
 
     @property
-    def scales(self) -> tf.Tensor:
+    def scales(self) -> Tensor:
         """The step of each block."""
         return self._scales
 
@@ -54,61 +59,61 @@ class ProductLattice:
     @property
     def basis(self) -> np.ndarray:
         """The block-diagonal basis, for a vector of scales."""
-        return np.kron(np.diag(self._scales), self._lattice.basis)
+        return np.kron(np.diag(_backend.to_numpy(self._exact_scales)), self._lattice.basis)
 
     @property
-    def log_volume(self) -> tf.Tensor:
+    def log_volume(self) -> Tensor:
         """The logarithm of a cell's volume."""
-        per_block = self._lattice.dim * tf.math.log(self._scales) + np.log(self._lattice.volume)
-        return tf.reduce_sum(per_block, -1)
+        per_block = self._lattice.dim * ops.log(self._scales) + math.log(self._lattice.volume)
+        return ops.sum(per_block, -1)
 
-    def split(self, x: tf.Tensor) -> tf.Tensor:
+    def split(self, x: Tensor) -> Tensor:
         """Reshapes `(..., dim)` to `(..., blocks, lattice.dim)`."""
         if x.shape[-1] != self.dim:
             raise checks.invalid("x.shape[-1]", str(self.dim), x.shape[-1])
         return reshape_last(x, 1, [self.blocks, self._lattice.dim])
 
-    def join(self, blocks: tf.Tensor) -> tf.Tensor:
+    def join(self, blocks: Tensor) -> Tensor:
         """The inverse of `split`."""
         return reshape_last(blocks, 2, [self.dim])
 
-    def to_unit(self, x: Any) -> tf.Tensor:
+    def to_unit(self, x: Any) -> Tensor:
         """Splits `x` into blocks and divides each by its step."""
         x = checks.as_float("x", x)
-        return self.split(x) / tf.cast(self._scales, x.dtype)[..., None]
+        return self.split(x) / ops.cast(self._exact_scales, x.dtype)[..., None]
 
-    def from_unit(self, blocks: tf.Tensor) -> tf.Tensor:
+    def from_unit(self, blocks: Tensor) -> Tensor:
         """The inverse of `to_unit`."""
-        return self.join(blocks * tf.cast(self._scales, blocks.dtype)[..., None])
+        return self.join(blocks * ops.cast(self._exact_scales, blocks.dtype)[..., None])
 
-    def quantize(self, x: Any) -> tf.Tensor:
+    def quantize(self, x: Any) -> Tensor:
         """Returns the nearest points. See `Lattice.quantize`."""
         return self.from_unit(self._lattice.quantize(self.to_unit(x)))
 
-    def nearest(self, x: tf.Tensor) -> tf.Tensor:
+    def nearest(self, x: Tensor) -> Tensor:
         """`quantize` without the checks."""
         return self.from_unit(self._lattice.nearest(self.to_unit(x)))
 
-    def coordinates(self, points: Any) -> tf.Tensor:
+    def coordinates(self, points: Any) -> Tensor:
         """Returns the int32 coordinates of points. See `Lattice.coordinates`."""
         return self.join(self._lattice.coordinates(self.to_unit(points)))
 
-    def points(self, coordinates: Any) -> tf.Tensor:
+    @_backend.wide
+    def points(self, coordinates: Any) -> Tensor:
         """Returns the float64 points with these coordinates."""
         blocks = self.split(checks.as_tensor("coordinates", coordinates))
         return self.from_unit(self._lattice.points(blocks))
 
-    def dither(self, key: NoiseKey, positions: Any = (), dtype: Any = tf.float64) -> tf.Tensor:
+    @_backend.wide
+    def dither(self, key: NoiseKey, positions: Any = (), dtype: Any = np.float64) -> Tensor:
         """Returns `(n, *positions, dim)` points, uniform over the Voronoi cell."""
-        block_shape = [self.blocks, self._lattice.dim]
-        if tf.is_tensor(positions):
-            shape = tf.concat([positions, block_shape], 0)
-        else:
-            shape = [*positions, *block_shape]
+        sizes = ops.unstack(positions) if _backend.is_tensor(positions) else positions
+        shape = [*sizes, self.blocks, self._lattice.dim]
         return self.from_unit(self._lattice.fold(key.uniform(shape, dtype)))
 
-    def encode(self, x: tf.Tensor, dither: tf.Tensor) -> tf.Tensor:
+    @_backend.wide
+    def encode(self, x: Tensor, dither: Tensor) -> Tensor:
         """Returns the coordinates of `K(x + dither)`, computed in float64."""
-        x = tf.cast(x, tf.float64)
-        checks.require(tf.math.is_finite(x), x, "x", "finite")
-        return self.coordinates(self.quantize(x + dither))
+        x = ops.cast(x, _backend.widest_float())
+        checks.require(ops.isfinite(x), x, "x", "finite")
+        return self.coordinates(self.quantize(x + ops.cast(dither, x.dtype)))

@@ -5,69 +5,79 @@ the former into a single pass, which makes E8 ten times faster on a CPU.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import checks
+from keras_lattice import _backend
+from keras_lattice._backend import Tensor, ops
 
-Search = Callable[[tf.Tensor], tf.Tensor]
+Search = Callable[[Tensor], Tensor]
 
 
-def closer(x: tf.Tensor, first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
+def closer(x: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """Picks, for each vector, the closer of two candidates."""
-    excess = tf.reduce_sum(tf.square(x - first) - tf.square(x - second), -1, keepdims=True)
-    return tf.where(excess <= 0, first, second)
+    excess = ops.sum(ops.square(x - first) - ops.square(x - second), -1, keepdims=True)
+    return ops.where(excess <= 0, first, second)
 
 
-def even_sum_plan(columns: list[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
+def even_sum_plan(columns: list[Tensor]) -> tuple[Tensor, Tensor]:
     """Returns the squared distance to Dn, and which coordinate to round the wrong way, or -1.
 
     Where rounding gives an odd sum, the coordinate that it moved most goes the other way.
     """
-    distance = odd = largest = worst = tf.zeros([], columns[0].dtype)
+    distance = odd = largest = worst = _backend.constant(0, columns[0].dtype)
     for index, column in enumerate(columns):
-        rounded = tf.round(column)
-        error = tf.abs(column - rounded)
-        distance += tf.square(error)
+        rounded = ops.round(column)
+        error = ops.abs(column - rounded)
+        distance = distance + ops.square(error)
         # Parities are summed, not values: a sum of large floats would lose its last bit.
-        odd += parity(rounded)
-        worst, largest = tf.where(error <= largest, worst, float(index)), tf.maximum(largest, error)
+        odd = odd + parity(rounded)
+        worst, largest = (
+            ops.where(error <= largest, worst, float(index)),
+            ops.maximum(largest, error),
+        )
     odd = parity(odd)
-    return distance + odd * (1 - 2 * largest), tf.where(odd > 0, worst, -1.0)
+    return distance + odd * (1 - 2 * largest), ops.where(odd > 0, worst, -1.0)
 
 
-def round_all_but(x: tf.Tensor, wrong: tf.Tensor) -> tf.Tensor:
+def round_all_but(x: Tensor, wrong: Tensor) -> Tensor:
     """Rounds to the nearest integers, but the coordinate `wrong`, `(n, 1)`, the other way."""
-    rounded, one = tf.round(x), tf.ones([], x.dtype)
-    is_wrong = wrong == tf.range(x.shape[-1], dtype=x.dtype)
-    return rounded + tf.where(is_wrong, tf.where(x < rounded, -one, one), 0.0)
+    rounded, one = ops.round(x), _backend.constant(1, x.dtype)
+    is_wrong = wrong == ops.arange(x.shape[-1], dtype=x.dtype)
+    return rounded + ops.where(is_wrong, ops.where(x < rounded, -one, one), 0.0)
 
 
-def computed_once(values: tf.Tensor) -> tf.Tensor:
+def computed_once(values: Tensor) -> Tensor:
     """Returns finite `values`. XLA repeats cheap ops in each consumer, but never a division."""
-    return values / (1 + 0 * values) if checks.in_xla() else values
+    return values / (1 + 0 * values) if _backend.in_xla() else values
 
 
-def first_minimum(values: tf.Tensor) -> tf.Tensor:
-    """`argmin` over axis 0 with ties to the first, which `tf.argmin` does not promise."""
+def first_minimum(values: Tensor) -> Tensor:
+    """`argmin` over axis 0 with ties to the first, which not every back end promises."""
     count = values.shape[0]
-    rows = tf.constant(np.arange(count)[:, None], values.dtype)
-    is_minimum = values <= tf.reduce_min(values, 0)
-    return tf.cast(tf.reduce_min(tf.where(is_minimum, rows, count - 1.0), 0), tf.int32)
+    rows = _backend.constant(np.arange(count)[:, None], values.dtype)
+    is_minimum = values <= ops.min(values, 0)
+    return ops.cast(ops.min(ops.where(is_minimum, rows, count - 1.0), 0), "int32")
 
 
-def in_chunks(search: Search, x: tf.Tensor, compiled_size: int) -> tf.Tensor:
+def in_chunks(search: Search, x: Tensor, compiled_size: int) -> Tensor:
     """Runs `search` on a few vectors at a time, so that its tables stay small."""
     # Compiled code is fastest within the cache; separate ops need more work to pay for each.
-    size = compiled_size if checks.in_xla() else 256
-    count, dim = tf.shape(x)[0], x.shape[1]
-    chunk_count = tf.maximum((count + size - 1) // size, 1)
-    padded = tf.pad(x, [[0, chunk_count * size - count], [0, 0]])
-    found = tf.map_fn(search, tf.reshape(padded, [chunk_count, size, dim]), parallel_iterations=2)
-    return tf.reshape(found, [-1, dim])[:count]
+    size = compiled_size if _backend.in_xla() else 256
+    count, dim = ops.shape(x)[0], x.shape[1]
+    chunk_count = abs(count - 1) // size + 1  # An empty batch has one too.
+    padded = ops.pad(x, [[0, chunk_count * size - count], [0, 0]])
+    found = _backend.map_rows(search, ops.reshape(padded, [chunk_count, size, dim]))
+    return ops.reshape(found, [-1, dim])[:count]
 
 
-def parity(integers: tf.Tensor) -> tf.Tensor:
+def divide(x: Tensor, divisor: Any) -> Tensor:
+    """Divides by a constant through its reciprocal, as compilers do, so that all agree."""
+    reciprocal = 1 / np.asarray(divisor, _backend.dtype_name(x))
+    return x * _backend.constant(reciprocal, x.dtype)
+
+
+def parity(integers: Tensor) -> Tensor:
     """Returns 0 or 1 for whole floats."""
-    return integers - 2 * tf.floor(integers * 0.5)
+    return integers - 2 * ops.floor(integers * 0.5)

@@ -6,9 +6,9 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import checks
+from keras_lattice import _backend, checks
+from keras_lattice._backend import Tensor, as_words, ops
 from keras_lattice.lattices import Lattice, NoiseKey, get_lattice
 from keras_lattice.networks.base import FullPrecisionLayer, Shape, serializable
 
@@ -37,13 +37,15 @@ class LatticeLayer(FullPrecisionLayer):
         self.input_spec = keras.InputSpec(min_ndim=1, axes={-1: size})
 
     @property
-    def scale(self) -> tf.Tensor:
+    def scale(self) -> Tensor:
         """The step Δ of each block, `(blocks,)`."""
-        return tf.constant(np.broadcast_to(self._initial_scale, self.blocks), self.compute_dtype)
+        return _backend.constant(
+            np.broadcast_to(self._initial_scale, self.blocks), self.compute_dtype
+        )
 
-    def _prepare(self, inputs: Any, mask: Any = None) -> tf.Tensor:
+    def _prepare(self, inputs: Any, mask: Any = None) -> Tensor:
         """Casts the inputs, and clears masked positions so that not even a NaN leaks."""
-        inputs = tf.cast(checks.as_tensor("inputs", inputs), self.compute_dtype)
+        inputs = ops.cast(checks.as_tensor("inputs", inputs), self.compute_dtype)
         if not self.built:
             self.build(tuple(inputs.shape))
         return clear_masked(inputs, mask)
@@ -54,33 +56,32 @@ class LatticeLayer(FullPrecisionLayer):
         return {**super().get_config(), **config}
 
 
-def clear_masked(values: tf.Tensor, mask: Any) -> tf.Tensor:
+def clear_masked(values: Tensor, mask: Any) -> Tensor:
     """Sets masked positions to zero. The mask covers the leading axes of `values`."""
     if mask is None:
         return values
-    return tf.where(broadcast_mask(mask, values), values, tf.zeros_like(values))
+    return ops.where(broadcast_mask(mask, values), values, ops.zeros_like(values))
 
 
-def broadcast_mask(mask: Any, values: tf.Tensor) -> tf.Tensor:
+def broadcast_mask(mask: Any, values: Tensor) -> Tensor:
     """Gives a mask of the leading axes the shape of `values`, which it may never enlarge."""
-    mask = tf.cast(checks.as_tensor("mask", mask), tf.bool)
-    given, rank = tuple(mask.shape), values.shape.rank
+    mask = ops.cast(checks.as_tensor("mask", mask), "bool")
+    given, rank = tuple(mask.shape), len(values.shape)
     pairs = zip(given, [*values.shape, *[1] * len(given)], strict=False)
     if any(ours not in (1, None, theirs) and theirs is not None for ours, theirs in pairs):
         expected = f"the leading axes of {tuple(values.shape)}, or 1 in their place"
         raise checks.invalid("mask.shape", expected, given)
     if len(given) > rank:
-        mask = tf.squeeze(mask, list(range(rank, len(given))))
-    return tf.broadcast_to(mask[(..., *[None] * (rank - len(given)))], tf.shape(values))
+        mask = ops.reshape(mask, ops.shape(mask)[:rank])
+    return ops.broadcast_to(mask[(..., *[None] * (rank - len(given)))], ops.shape(values))
 
 
-def fresh_key(layer: keras.layers.Layer, like: tf.Tensor) -> NoiseKey:
+def fresh_key(layer: keras.layers.Layer, like: Tensor) -> NoiseKey:
     """Returns new training noise for a batch, from the layer's `seed` and `seed_generator`."""
     # A seed generator gives every replica the same numbers.
-    context = tf.distribute.get_replica_context()
-    replica = tf.cast(context.replica_id_in_sync_group if context else 0, tf.int64)
-    stream = tf.cast(layer.seed_generator.next()[1], tf.int64) + replica * 2**32
-    examples = tf.shape(like)[0] if like.shape.rank > 1 else 1
+    replica = as_words(_backend.replica_id()) * as_words(2**32)
+    stream = as_words(layer.seed_generator.next()[1]) + replica
+    examples = ops.shape(like)[0] if len(like.shape) > 1 else 1
     return NoiseKey.for_batch(type(layer).seed.read(layer), examples, stream=stream).fork()
 
 

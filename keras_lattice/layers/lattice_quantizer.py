@@ -1,10 +1,9 @@
 """Rounding to a lattice."""
 
-from collections.abc import Callable
 from typing import Any
 
-import tensorflow as tf
-
+from keras_lattice import _backend
+from keras_lattice._backend import Tensor
 from keras_lattice.lattices import Lattice, ProductLattice
 from keras_lattice.layers.base import LatticeLayer, Scale, Shape, serializable
 
@@ -38,7 +37,7 @@ class LatticeQuantizer(LatticeLayer):
         super().__init__(lattice, scale, **kwargs)
         self.straight_through = straight_through
 
-    def call(self, inputs: tf.Tensor, mask: Any = None) -> tf.Tensor:
+    def call(self, inputs: Tensor, mask: Any = None) -> Tensor:
         inputs = self._prepare(inputs, mask)
         points = ProductLattice(self.lattice, self.scale).quantize(inputs)
         return substitute(inputs if self.straight_through else 0 * inputs, points)
@@ -50,9 +49,6 @@ class LatticeQuantizer(LatticeLayer):
         return {**super().get_config(), "straight_through": self.straight_through}
 
 
-@tf.custom_gradient
-def substitute(
-    smooth: tf.Tensor, exact: tf.Tensor
-) -> tuple[tf.Tensor, Callable[[tf.Tensor], tuple[tf.Tensor, None]]]:
+def substitute(smooth: Tensor, exact: Tensor) -> Tensor:
     """Returns `exact`, to the last bit, with the gradient of `smooth`."""
-    return tf.identity(exact), lambda upstream: (upstream, None)
+    return _backend.substitute(smooth, exact)

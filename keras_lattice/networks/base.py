@@ -4,8 +4,8 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
+from keras_lattice import _backend
 from keras_lattice.networks.composite import Composite
 
 Shape = tuple[int | None, ...]
@@ -15,6 +15,8 @@ serializable = keras.saving.register_keras_serializable("keras_lattice")
 
 class FullPrecisionLayer(Composite):
     """Computes in float32 under a half-precision policy, whose rounding would merge codes."""
+
+    _keeps_precision = True  # PyTorch's autocast is turned off inside the layer too.
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -30,6 +32,6 @@ class FullPrecisionLayer(Composite):
         return self.add_weight(
             name=name,
             shape=np.shape(values),
-            initializer=lambda shape, dtype: tf.constant(np.asarray(values), dtype),
+            initializer=lambda shape, dtype: _backend.constant(values, dtype),
             **kwargs,
         )

@@ -5,8 +5,10 @@ from typing import Any
 
 import keras
 
+from keras_lattice import _backend
 
-class Composite(keras.layers.Layer):
+
+class Composite(_backend.LayerMixin, keras.layers.Layer):
     """A layer whose sublayers start frozen if it is, and load as frozen or quantised as saved."""
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -34,7 +36,8 @@ class Composite(keras.layers.Layer):
 def _sublayers(layer: keras.layers.Layer, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Yields parents before their children, each with a path that does not depend on names."""
     is_graph = isinstance(layer, keras.Sequential | keras.Function)
-    for name, child in enumerate(layer.layers) if is_graph else vars(layer).items():
+    children = enumerate(layer.layers) if is_graph else _backend.attributes(layer).items()
+    for name, child in children:
         if isinstance(child, keras.layers.Layer):
             yield f"{prefix}{name}", child
             yield from _sublayers(child, f"{prefix}{name}/")

@@ -3,9 +3,9 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
 
 from keras_lattice import checks
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.networks.base import Shape, serializable
 from keras_lattice.networks.composite import Composite
 
@@ -34,9 +34,9 @@ class GatedDense(Composite):
     def build(self, input_shape: Shape) -> None:
         self.dense.build(input_shape)
 
-    def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        gates, values = tf.split(self.dense(inputs), 2, -1)
-        return tf.sigmoid(gates) * tf.nn.relu(values)
+    def call(self, inputs: Tensor) -> Tensor:
+        gates, values = ops.split(self.dense(inputs), 2, -1)
+        return ops.sigmoid(gates) * ops.relu(values)
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return (*input_shape[:-1], self.units)

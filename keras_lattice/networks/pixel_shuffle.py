@@ -1,8 +1,8 @@
 """Upsampling by moving channels into space."""
 
 import keras
-import tensorflow as tf
 
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.networks.base import Shape, serializable
 
 
@@ -18,13 +18,12 @@ class PixelShuffle(keras.layers.Layer):
         TensorShape([1, 14, 14, 2])
     """
 
-    def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        # `tf.nn.depth_to_space` computes the same, several times slower on a CPU.
-        sizes = enumerate(inputs.shape)
-        _, height, width, channels = (size or tf.shape(inputs)[axis] for axis, size in sizes)
-        rows = tf.reshape(inputs, [-1, width, 2, channels // 2])
-        return tf.reshape(
-            tf.transpose(rows, [0, 2, 1, 3]), [-1, 2 * height, 2 * width, channels // 4]
+    def call(self, inputs: Tensor) -> Tensor:
+        # TensorFlow's `depth_to_space` computes the same, several times slower on a CPU.
+        _, height, width, channels = ops.shape(inputs)
+        rows = ops.reshape(inputs, [-1, width, 2, channels // 2])
+        return ops.reshape(
+            ops.transpose(rows, [0, 2, 1, 3]), [-1, 2 * height, 2 * width, channels // 4]
         )
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:

@@ -1,8 +1,8 @@
 """The block of the convolutional networks."""
 
 import keras
-import tensorflow as tf
 
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.networks.base import Shape, serializable
 from keras_lattice.networks.composite import Composite
 
@@ -26,8 +26,8 @@ class ResidualBlock(Composite):
         self.first.build(input_shape)
         self.second.build(input_shape)
 
-    def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        return inputs + self.second(self.first(tf.nn.relu(inputs)))
+    def call(self, inputs: Tensor) -> Tensor:
+        return inputs + self.second(self.first(ops.relu(inputs)))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape

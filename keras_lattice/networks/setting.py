@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import keras
-import tensorflow as tf
+
+from keras_lattice import _backend
+from keras_lattice._backend import Tensor, ops
 
 
 class Setting:
@@ -21,7 +23,7 @@ class Setting:
         self._check, self._dtype = check, dtype
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self._name, self._variable = name, f"_{name}_variable"
+        self._name, self._cell = name, f"_{name}_cell"
 
     def __get__(self, layer: Any, owner: type | None = None) -> Any:
         if layer is None:
@@ -32,20 +34,24 @@ class Setting:
 
     def __set__(self, layer: Any, value: Any) -> None:
         if not _is_variable(value):
-            value = self._check(self._name, value.numpy() if tf.is_tensor(value) else value)
-            with tf.init_scope():
-                if self._variable in vars(layer):
-                    getattr(layer, self._variable).assign(value)
-                else:
-                    setattr(layer, self._variable, tf.Variable(value, False, dtype=self._dtype))
+            number = _backend.to_numpy(value)[()] if _backend.is_tensor(value) else value
+            value = self._check(self._name, number)
+            if self._cell in vars(layer):
+                vars(layer)[self._cell].assign(value)
+            else:
+                cell = vars(layer)[self._cell] = _backend.Cell(value, self._dtype)
+                setattr(layer, f"_{self._name}_variable", cell.holder)
         vars(layer)[self._name] = value
 
-    def read(self, layer: Any) -> tf.Tensor:
+    def read(self, layer: Any) -> Tensor:
         """Returns the value as a tensor, which follows later changes even in a traced step."""
         value = vars(layer)[self._name]
-        variable = value if _is_variable(value) else getattr(layer, self._variable)
-        return tf.cast(tf.convert_to_tensor(variable), self._dtype)
+        if _is_variable(value):
+            return ops.cast(_backend.convert(value), self._dtype)
+        return vars(layer)[self._cell].read()
 
 
 def _is_variable(value: Any) -> bool:
-    return isinstance(value, tf.Variable | keras.Variable)
+    return isinstance(value, keras.Variable) or (
+        _backend.is_tensor(value) and hasattr(value, "assign")
+    )

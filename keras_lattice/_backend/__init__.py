@@ -1,0 +1,61 @@
+"""What `keras.ops` lacks, written once for each back end.
+
+No other module asks which back end is in use. Each back end has one file here, and all three
+define the names below. `interface.py` says what each name means.
+"""
+
+import importlib
+import types
+from typing import TYPE_CHECKING, Any
+
+import keras
+
+from keras_lattice._backend.interface import Tensor as Tensor
+
+NAME: str = keras.backend.backend()
+
+if TYPE_CHECKING:
+    from keras_lattice._backend import interface as _current
+else:
+    _current = importlib.import_module(f"{__name__}.{NAME}")
+
+ops: Any = types.SimpleNamespace(**{**vars(keras.ops), **_current.OPS})
+"""`keras.ops`, with the ops in `interface.OPS` replaced by ones that keep 64-bit types."""
+
+Cell = _current.Cell
+LayerMixin = _current.LayerMixin
+as_words = _current.as_words
+assert_in_graph = _current.assert_in_graph
+attributes = _current.attributes
+compiled = _current.compiled
+constant = _current.constant
+convert = _current.convert
+eagerly = _current.eagerly
+full_precision = _current.full_precision
+in_xla = _current.in_xla
+is_concrete = _current.is_concrete
+is_tensor = _current.is_tensor
+map_rows = _current.map_rows
+precise_matmul = _current.precise_matmul
+put_rows = _current.put_rows
+replica_id = _current.replica_id
+reshape_after = _current.reshape_after
+substitute = _current.substitute
+top_bits = _current.top_bits
+while_loop = _current.while_loop
+wide = _current.wide
+widest_float = _current.widest_float
+widest_int = _current.widest_int
+with_gradient = _current.with_gradient
+words_as_seed = _current.words_as_seed
+xor_shift = _current.xor_shift
+
+
+def dtype_name(x: Tensor) -> str:
+    """Returns the name of a tensor's type, such as `"float32"`."""
+    return str(keras.backend.standardize_dtype(x.dtype))
+
+
+def to_numpy(x: Any) -> Any:
+    """Returns a tensor's values as a NumPy array, whatever its device and its gradients."""
+    return _current.to_numpy(x.value if isinstance(x, keras.Variable) else x)

@@ -1,0 +1,175 @@
+"""What each back end's file defines. Type checkers read this file in place of theirs."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+Tensor = Any
+"""A tensor of the back end in use."""
+
+Words = Any
+"""Unsigned 64-bit integers, whose `+` and `*` wrap around and broadcast."""
+
+State = TypeVar("State")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+OPS: dict[str, Callable[..., Any]] = {}
+"""The ops that replace Keras's, under the names in `OP_NAMES`.
+
+On JAX and PyTorch, `keras.ops` turns 64-bit types into 32-bit ones. These do not. They take tensors
+of one type, and Python numbers where that is natural. `take` needs indices that are in range.
+"""
+
+OP_NAMES = (
+    *("abs", "arange", "broadcast_to", "cast", "clip", "concatenate", "cumsum", "exp"),
+    *("expand_dims", "expm1", "floor", "isfinite", "log", "log1p", "max", "maximum", "min"),
+    *("minimum", "ndtri", "ones_like", "pad", "reshape", "round", "sign", "sort", "sqrt", "square"),
+    *("stack", "sum", "take", "tanh", "top_k", "transpose", "unstack", "where", "zeros_like"),
+)
+
+
+class Cell:
+    """Holds a number outside a layer's weights, so that a compiled step sees it change."""
+
+    holder: Any
+    """What the layer must keep as an attribute for Keras to track the number."""
+
+    def __init__(self, value: Any, dtype: str) -> None: ...
+
+    def assign(self, value: Any) -> None:
+        """Changes the number."""
+
+    def read(self) -> Tensor:
+        """Returns the number as a tensor. On JAX an int64 comes as `Words`."""
+
+
+class LayerMixin:
+    """The base class that fits this library's layers into the back end's own modules."""
+
+
+def attributes(layer: Any) -> dict[str, Any]:
+    """Returns a layer's instance attributes, with its sublayers among them."""
+    raise NotImplementedError
+
+
+def is_tensor(x: Any) -> bool:
+    """Tells whether `x` is one of the back end's tensors."""
+    raise NotImplementedError
+
+
+def is_concrete(x: Tensor) -> bool:
+    """Tells whether Python can read the values of `x`, which it cannot while `x` is traced."""
+    raise NotImplementedError
+
+
+def convert(x: Any) -> Tensor:
+    """Converts an array, a variable or a tensor, and keeps its type if the back end has it."""
+
+
+def constant(values: Any, dtype: Any) -> Tensor:
+    """Returns numbers or an array as a tensor, without rounding them to float32 on the way."""
+
+
+def to_numpy(x: Tensor) -> Any:
+    """Returns the values of a concrete tensor."""
+
+
+def widest_float() -> str:
+    """Returns `"float64"`, or `"float32"` on Apple's GPUs and on JAX outside `wide`."""
+    raise NotImplementedError
+
+
+def widest_int() -> str:
+    """Returns `"int64"`, or `"int32"` on JAX outside `wide`."""
+    raise NotImplementedError
+
+
+def wide(function: Function) -> Function:
+    """Makes 64-bit types available while `function` runs.
+
+    Only JAX needs this. There it affects the calling thread alone, and the results are narrowed to
+    32 bits on the way out, unless the caller has 64 bits too.
+    """
+    raise NotImplementedError
+
+
+def in_xla() -> bool:
+    """Tells whether ops go to XLA, which fuses them, needs fixed shapes and cannot raise."""
+    raise NotImplementedError
+
+
+def compiled(function: Function) -> Function:
+    """Returns `function` traced once and not at every use. PyTorch runs it as it is.
+
+    Its arguments are tensors, whose first axis may differ from call to call. It must not read
+    variables. On JAX it is also compiled.
+    """
+    raise NotImplementedError
+
+
+def while_loop(
+    condition: Callable[[State], Tensor], body: Callable[[State], State], state: State
+) -> State:
+    """Repeats `body` on a nest of tensors, whose shapes stay the same, while `condition` holds."""
+    raise NotImplementedError
+
+
+def map_rows(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    """Stacks `function(row)` for each row along the first axis. Results have the rows' type."""
+
+
+def reshape_after(x: Tensor, like: Tensor, end: int | None, shape: list[int]) -> Tensor:
+    """Reshapes `x` to `(*like.shape[:end], *shape)`, even if those sizes are not yet known."""
+
+
+def precise_matmul(rows: Tensor, matrix: Any) -> Tensor:
+    """Multiplies rows by a NumPy matrix, at no less than the precision of the rows.
+
+    A GPU multiplies float32 matrices in TF32, which has ten bits, and autocast uses even fewer.
+    """
+
+
+def full_precision(like: Tensor) -> AbstractContextManager[Any]:
+    """Returns a context in which PyTorch's autocast is off, on the device of `like`."""
+    raise NotImplementedError
+
+
+def substitute(smooth: Tensor, exact: Tensor) -> Tensor:
+    """Returns `exact`, to the last bit, with the gradient of `smooth`."""
+
+
+def assert_in_graph(valid: Tensor, values: Tensor, message: str) -> None:
+    """Makes a traced graph raise unless `valid` holds everywhere, if such a graph can raise."""
+
+
+def put_rows(x: Tensor, rows: Tensor, values: Tensor) -> Tensor:
+    """Returns a copy of `x` in which `x[rows] = values`."""
+
+
+def eagerly() -> AbstractContextManager[Any]:
+    """Returns a context in which ops on constants run at once, even inside a trace."""
+    raise NotImplementedError
+
+
+def with_gradient(x: Tensor, rule: Callable[..., Tensor], *context: Tensor) -> Tensor:
+    """Returns `x` with the gradient `rule(upstream, x, *context)`. The context gets none."""
+
+
+def replica_id() -> Any:
+    """Returns the number of this copy of the model in data-parallel training, or 0."""
+
+
+def as_words(values: Any) -> Words:
+    """Converts integers, as Python numbers, arrays or tensors. `Words` pass as they are."""
+
+
+def words_as_seed(words: Words) -> Any:
+    """Returns words in the form that a `NoiseKey` holds: int64 tensors, or on JAX `Words`."""
+
+
+def xor_shift(words: Words, bits: int) -> Words:
+    """Returns `words ^ (words >> bits)`, for fewer than 32 bits."""
+
+
+def top_bits(words: Words, bits: int, dtype: str) -> Tensor:
+    """Returns `words >> (64 - bits)` as floats of a type that holds so many bits."""

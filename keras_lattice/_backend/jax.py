@@ -1,0 +1,221 @@
+"""The JAX back end. `interface.py` says what each name means."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.experimental
+import jax.numpy as jnp
+import jax.scipy.special
+import keras
+import numpy as np
+
+from keras_lattice._backend.interface import OP_NAMES
+
+# JAX 0.8 moved this context manager.
+_enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+
+OPS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(jnp, name) for name in OP_NAMES if hasattr(jnp, name)},
+    "arange": lambda *bounds, dtype="int32": jnp.arange(*bounds, dtype=dtype),
+    "cast": lambda x, dtype: jnp.asarray(convert(x), dtype),
+    "max": lambda x, axis=None, keepdims=False: jnp.max(x, axis, keepdims=keepdims),
+    "min": lambda x, axis=None, keepdims=False: jnp.min(x, axis, keepdims=keepdims),
+    "ndtri": jax.scipy.special.ndtri,
+    "sum": lambda x, axis=None, keepdims=False: jnp.sum(x, axis, x.dtype, keepdims=keepdims),
+    "take": lambda x, indices, axis=0: jnp.take(x, indices, axis, mode="clip"),
+    "top_k": jax.lax.top_k,
+    "unstack": lambda x, axis=0: list(jnp.unstack(x, axis=axis)),
+}
+
+
+@functools.partial(jax.tree_util.register_dataclass, data_fields=["high", "low"], meta_fields=[])
+@dataclasses.dataclass(frozen=True)
+class Words:
+    """Unsigned 64-bit integers as two uint32 halves, since JAX has no 64-bit types by default."""
+
+    high: jax.Array
+    low: jax.Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.low.shape
+
+    def __getitem__(self, index: Any) -> "Words":
+        return Words(self.high[index], self.low[index])
+
+    def __add__(self, other: "Words") -> "Words":
+        low = self.low + other.low
+        return Words(self.high + other.high + (low < self.low), low)
+
+    def __mul__(self, other: "Words") -> "Words":
+        # The carry out of the low halves' product is put together from 16-bit quarters.
+        (a, b), (c, d) = ((words.low >> 16, words.low & 0xFFFF) for words in (self, other))
+        middle = a * d + (b * d >> 16)
+        carry = a * c + (middle >> 16) + (b * c + (middle & 0xFFFF) >> 16)
+        return Words(self.high * other.low + self.low * other.high + carry, self.low * other.low)
+
+
+class Cell:
+    """Keeps the number's bits as the state of a seed generator.
+
+    That is the only state which Keras passes into a compiled step and does not count as a weight.
+    """
+
+    def __init__(self, value: Any, dtype: str) -> None:
+        self._is_integer = "int" in dtype
+        self._dtype = dtype
+        self.holder = keras.random.SeedGenerator(0)
+        self.assign(value)
+
+    def assign(self, value: Any) -> None:
+        bits = int(value) if self._is_integer else int(np.float32(value).view(np.uint32))
+        halves = np.array(divmod(bits, 2**32), np.uint32)
+        self.holder.state.assign(halves.view(self.holder.state.dtype))
+
+    def read(self) -> Any:
+        high, low = jax.lax.bitcast_convert_type(self.holder.state.value, jnp.uint32)
+        if self._dtype == "int64":
+            return Words(high, low)
+        return jax.lax.bitcast_convert_type(low, jnp.int32 if self._is_integer else jnp.float32)
+
+
+class LayerMixin:
+    pass
+
+
+attributes = vars
+compiled = jax.jit
+eagerly = jax.ensure_compile_time_eval
+map_rows = jax.lax.map
+while_loop = jax.lax.while_loop
+
+
+def is_tensor(x: Any) -> bool:
+    return isinstance(x, jax.Array | Words)
+
+
+def is_concrete(x: jax.Array) -> bool:
+    return not isinstance(x, jax.core.Tracer)
+
+
+def convert(x: Any) -> jax.Array:
+    if isinstance(x, np.ndarray):
+        return constant(x, x.dtype)
+    return jnp.asarray(x.value if isinstance(x, keras.Variable) else x)
+
+
+def constant(values: Any, dtype: Any) -> jax.Array:
+    # A copy, since JAX remembers each array by the type that it was first converted to.
+    return jnp.asarray(np.array(values, np.dtype(dtype)))
+
+
+def to_numpy(x: Any) -> np.ndarray:
+    # Under `jax.grad` alone a value is known, but it is wrapped until its gradient is dropped.
+    return np.asarray(jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x)
+
+
+def widest_float() -> str:
+    return str(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def widest_int() -> str:
+    return str(jax.dtypes.canonicalize_dtype(np.int64))
+
+
+def wide(function: Callable[..., Any]) -> Callable[..., Any]:
+    def narrow(x: Any) -> Any:
+        is_wide = isinstance(x, jax.Array) and x.dtype.itemsize == 8
+        return x.astype(x.dtype.name.replace("64", "32")) if is_wide else x
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if widest_float() == "float64":
+            return function(*args, **kwargs)
+        with _enable_x64(True):
+            return jax.tree.map(narrow, function(*args, **kwargs))
+
+    return call
+
+
+def in_xla() -> bool:
+    return True
+
+
+def reshape_after(x: jax.Array, like: jax.Array, end: int | None, shape: list[int]) -> jax.Array:
+    return x.reshape((*like.shape[:end], *shape))
+
+
+def precise_matmul(rows: jax.Array, matrix: np.ndarray) -> Any:
+    return _precise_matmul(rows, constant(matrix, rows.dtype))
+
+
+@jax.jit
+def _precise_matmul(rows: jax.Array, matrix: jax.Array) -> jax.Array:
+    if rows.dtype == np.float64:
+        # `jax.vmap` of a compiled function would redo a matrix product outside `wide`, in float32.
+        return jnp.sum(rows[:, :, None] * matrix, 1)
+    return jnp.matmul(rows, matrix, precision=jax.lax.Precision.HIGHEST)
+
+
+def full_precision(like: jax.Array) -> contextlib.AbstractContextManager[Any]:
+    return contextlib.nullcontext()
+
+
+@jax.custom_jvp
+def substitute(smooth: jax.Array, exact: jax.Array) -> jax.Array:
+    return exact
+
+
+substitute.defjvp(lambda values, tangents: (substitute(*values), tangents[0]))
+
+
+def assert_in_graph(valid: jax.Array, values: jax.Array, message: str) -> None:
+    pass
+
+
+def put_rows(x: jax.Array, rows: jax.Array, values: jax.Array) -> jax.Array:
+    return x.at[rows].set(values)
+
+
+def with_gradient(x: jax.Array, rule: Callable[..., jax.Array], *context: jax.Array) -> Any:
+    return _with_gradient(rule, x, context)
+
+
+_with_gradient = jax.custom_vjp(lambda rule, x, context: x, nondiff_argnums=(0,))
+_with_gradient.defvjp(
+    lambda rule, x, context: (x, (x, *context)),
+    lambda rule, saved, upstream: (rule(upstream, *saved), None),
+)
+
+
+def replica_id() -> int:
+    # JAX shards one whole batch, so the examples on different devices have different indices.
+    return 0
+
+
+def as_words(values: Any) -> Words:
+    if isinstance(values, Words):
+        return values
+    if not isinstance(values, jax.Array):
+        values = np.asarray(values % 2**64 if isinstance(values, int) else values).astype(np.uint64)
+    high = values >> 32 if values.dtype.itemsize == 8 else jnp.where(values < 0, -1, 0)
+    return Words(jnp.asarray(high.astype(np.uint32)), jnp.asarray(values.astype(np.uint32)))
+
+
+def words_as_seed(words: Words) -> Words:
+    return words
+
+
+def xor_shift(words: Words, bits: int) -> Words:
+    shifted_low = words.low >> bits | words.high << (32 - bits)
+    return Words(words.high ^ words.high >> bits, words.low ^ shifted_low)
+
+
+def top_bits(words: Words, bits: int, dtype: str) -> jax.Array:
+    if bits <= 32:
+        return (words.high >> (32 - bits)).astype(dtype)
+    return words.high.astype(dtype) * 2.0 ** (bits - 32) + (words.low >> (64 - bits)).astype(dtype)

@@ -1,0 +1,268 @@
+"""The PyTorch back end. `interface.py` says what each name means."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import numpy as np
+import torch
+
+from keras_lattice._backend.interface import OP_NAMES, Function, State
+from keras_lattice._backend.torch_module import LayerMixin as LayerMixin
+
+
+def _reduction(reduce: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
+    def call(x: torch.Tensor, axis: Any = None, keepdims: bool = False) -> torch.Tensor:
+        return reduce(x, tuple(range(x.ndim)) if axis is None else axis, keepdims)
+
+    return call
+
+
+def _extreme(pairwise: Callable[..., torch.Tensor], bound: str) -> Callable[..., torch.Tensor]:
+    def call(x: Any, y: Any) -> torch.Tensor:
+        if is_tensor(x) and is_tensor(y):
+            return pairwise(x, y)
+        tensor, number = (x, y) if is_tensor(x) else (y, x)
+        return torch.clamp(tensor, **{bound: number})
+
+    return call
+
+
+def _cast(x: Any, dtype: Any) -> torch.Tensor:
+    return convert(x).to(_as_dtype(dtype))
+
+
+def _take(x: torch.Tensor, indices: Any, axis: int = 0) -> torch.Tensor:
+    indices, axis = convert(indices), axis % x.ndim
+    taken = torch.index_select(x, axis, indices.reshape(-1))
+    return taken.reshape((*x.shape[:axis], *indices.shape, *x.shape[axis + 1 :]))
+
+
+def _transpose(x: torch.Tensor, axes: Any = None) -> torch.Tensor:
+    return x.permute(*(reversed(range(x.ndim)) if axes is None else axes))
+
+
+OPS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(torch, name) for name in OP_NAMES if hasattr(torch, name)},
+    "arange": lambda *bounds, dtype="int32": torch.arange(
+        *bounds, dtype=_as_dtype(dtype), device=_device()
+    ),
+    "cast": _cast,
+    "cumsum": lambda x, axis=0: torch.cumsum(x, axis, dtype=x.dtype),
+    "expand_dims": lambda x, axis: x.unsqueeze(axis),
+    "max": _reduction(torch.amax),
+    "maximum": _extreme(torch.maximum, "min"),
+    "min": _reduction(torch.amin),
+    "minimum": _extreme(torch.minimum, "max"),
+    "ndtri": torch.special.ndtri,
+    "pad": lambda x, widths: torch.nn.functional.pad(x, [n for ends in widths[::-1] for n in ends]),
+    "sort": lambda x, axis=-1: torch.sort(x, axis).values,
+    "sum": _reduction(lambda x, axis, keepdims: torch.sum(x, axis, keepdims, dtype=x.dtype)),
+    "take": _take,
+    "top_k": torch.topk,
+    "transpose": _transpose,
+    "unstack": lambda x, axis=0: list(x.unbind(axis)),
+}
+
+
+class Cell:
+    """A plain number will do: PyTorch runs eagerly, and `torch.compile` notices when it changes."""
+
+    holder = None
+
+    def __init__(self, value: Any, dtype: str) -> None:
+        self._value, self._dtype = value, dtype
+
+    def assign(self, value: Any) -> None:
+        self._value = value
+
+    def read(self) -> torch.Tensor:
+        return constant(self._value, self._dtype)
+
+
+def attributes(layer: Any) -> dict[str, Any]:
+    return {**vars(layer), **dict(layer.named_children())}
+
+
+def is_tensor(x: Any) -> bool:
+    return isinstance(x, torch.Tensor)
+
+
+def is_concrete(x: torch.Tensor) -> bool:
+    return not (x.is_meta or torch.compiler.is_compiling())
+
+
+def convert(x: Any) -> torch.Tensor:
+    if isinstance(x, keras.Variable):
+        x = x.value
+    if isinstance(x, torch.Tensor):
+        return x
+    x = np.asarray(x)
+    # PyTorch has no arithmetic on the wider unsigned types.
+    names = {"float64": widest_float(), "uint16": "int32", "uint32": "int64", "uint64": "int64"}
+    return constant(x, names.get(x.dtype.name, x.dtype.name))
+
+
+def constant(values: Any, dtype: Any) -> torch.Tensor:
+    name = keras.backend.standardize_dtype(dtype)
+    tensor: torch.Tensor = keras.ops.convert_to_tensor(np.asarray(values, name), name)
+    return tensor
+
+
+def to_numpy(x: Any) -> np.ndarray:
+    if not isinstance(x, torch.Tensor):
+        return np.asarray(x)
+    return np.asarray((x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True))
+
+
+def widest_float() -> str:
+    return "float32" if _device().type == "mps" else "float64"
+
+
+def widest_int() -> str:
+    return "int64"
+
+
+def wide(function: Function) -> Function:
+    return function
+
+
+def in_xla() -> bool:
+    return False
+
+
+def compiled(function: Function) -> Function:
+    return function
+
+
+def while_loop(
+    condition: Callable[[State], torch.Tensor], body: Callable[[State], State], state: State
+) -> State:
+    if torch.jit.is_tracing():
+        raise RuntimeError("`torch.jit.trace` cannot record a loop whose length depends on data.")
+    # Keras finds shapes by running a layer on "meta" tensors, which have no values to test.
+    while not (flag := convert(condition(state))).is_meta and flag:
+        state = body(state)
+    return state
+
+
+def map_rows(function: Callable[[torch.Tensor], torch.Tensor], rows: torch.Tensor) -> torch.Tensor:
+    return torch.stack([function(row) for row in rows])
+
+
+def reshape_after(
+    x: torch.Tensor, like: torch.Tensor, end: int | None, shape: list[int]
+) -> torch.Tensor:
+    return x.reshape((*like.shape[:end], *shape))
+
+
+def precise_matmul(rows: torch.Tensor, matrix: np.ndarray) -> torch.Tensor:
+    with full_precision(rows):
+        dtype = widest_float()
+        return (_cast(rows, dtype) @ constant(matrix, dtype)).to(rows.dtype)
+
+
+def full_precision(like: torch.Tensor) -> contextlib.AbstractContextManager[Any]:
+    device = like.device.type
+    if like.is_meta or not torch.is_autocast_enabled(device):
+        return contextlib.nullcontext()
+    return torch.autocast(device, enabled=False)
+
+
+class _Substitute(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(smooth: torch.Tensor, exact: torch.Tensor) -> torch.Tensor:
+        # A copy, since PyTorch forbids changing in place an output that is also an input.
+        return exact.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor, None]:
+        return upstream, None
+
+
+def substitute(smooth: torch.Tensor, exact: torch.Tensor) -> Any:
+    return _Substitute.apply(smooth, exact.detach()) if smooth.requires_grad else exact.detach()
+
+
+def assert_in_graph(valid: torch.Tensor, values: torch.Tensor, message: str) -> None:
+    pass
+
+
+def put_rows(x: torch.Tensor, rows: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
+    return x.index_put((rows,), values)
+
+
+def eagerly() -> Any:
+    return keras.device("cpu") if _device().type == "meta" else contextlib.nullcontext()
+
+
+class _WithGradient(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(rule: Any, x: torch.Tensor, *context: torch.Tensor) -> torch.Tensor:
+        return x.view_as(x)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.rule = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        x, *context = ctx.saved_tensors
+        return None, ctx.rule(upstream, x, *context), *[None] * len(context)
+
+
+def with_gradient(x: torch.Tensor, rule: Callable[..., Any], *context: torch.Tensor) -> Any:
+    return _WithGradient.apply(rule, x, *context) if x.requires_grad else x
+
+
+def replica_id() -> int:
+    is_distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
+    return torch.distributed.get_rank() if is_distributed else 0
+
+
+def as_words(values: Any) -> torch.Tensor:
+    # PyTorch has no arithmetic on uint64, but int64 wraps around to the same bits.
+    if isinstance(values, int):
+        values = (values + 2**63) % 2**64 - 2**63
+    return _cast(values, "int64")
+
+
+def words_as_seed(words: torch.Tensor) -> torch.Tensor:
+    return words
+
+
+def xor_shift(words: torch.Tensor, bits: int) -> torch.Tensor:
+    return words ^ _shift_right(words, bits)
+
+
+def top_bits(words: torch.Tensor, bits: int, dtype: str) -> torch.Tensor:
+    return _cast(_shift_right(words, 64 - bits), dtype)
+
+
+def _shift_right(words: torch.Tensor, bits: int) -> torch.Tensor:
+    """Shifts zeros in, where `>>` would copy the sign."""
+    return (words >> bits) & (2 ** (64 - bits) - 1)
+
+
+def _as_dtype(dtype: Any) -> torch.dtype:
+    return (
+        dtype
+        if isinstance(dtype, torch.dtype)
+        else getattr(torch, keras.backend.standardize_dtype(dtype))
+    )
+
+
+def _device() -> torch.device:
+    """Returns the device on which Keras makes tensors."""
+    device: torch.device = keras.ops.convert_to_tensor(False).device
+    return device
