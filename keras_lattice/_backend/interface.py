@@ -21,7 +21,7 @@ of one type, and Python numbers where that is natural. `take` needs indices that
 """
 
 OP_NAMES = (
-    *("abs", "arange", "broadcast_to", "cast", "clip", "concatenate", "cumsum", "exp"),
+    *("abs", "arange", "broadcast_to", "cast", "clip", "concatenate", "cumsum", "erfc", "exp"),
     *("expand_dims", "expm1", "floor", "isfinite", "log", "log1p", "max", "maximum", "min"),
     *("minimum", "ndtri", "ones_like", "pad", "reshape", "round", "sign", "sort", "sqrt", "square"),
     *("stack", "sum", "take", "tanh", "top_k", "transpose", "unstack", "where", "zeros_like"),
@@ -111,6 +111,34 @@ def while_loop(
     condition: Callable[[State], Tensor], body: Callable[[State], State], state: State
 ) -> State:
     """Repeats `body` on a nest of tensors, whose shapes stay the same, while `condition` holds."""
+    raise NotImplementedError
+
+
+def needs_fixed_shapes() -> bool:
+    """Tells whether the shapes of tensors must not depend on their values, or are best not to."""
+    raise NotImplementedError
+
+
+def uncompiled(function: Function) -> Function:
+    """Keeps `torch.compile` out of `function`, which it would unroll at great length."""
+    raise NotImplementedError
+
+
+def float_bits(x: Tensor) -> Tensor:
+    """Returns the bits of float32 numbers as int32."""
+
+
+def scan(
+    step: Callable[[Tensor, tuple[Tensor, ...]], tuple[Tensor, Tensor]],
+    state: Tensor,
+    inputs: tuple[Tensor, ...],
+    dtype: Any,
+    reverse: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """Runs `state, output = step(state, rows)` along the first axis of the inputs.
+
+    It returns the last state, and the outputs of type `dtype` stacked in the inputs' order.
+    """
     raise NotImplementedError
 
 

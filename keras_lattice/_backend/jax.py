@@ -22,6 +22,7 @@ OPS: dict[str, Callable[..., Any]] = {
     **{name: getattr(jnp, name) for name in OP_NAMES if hasattr(jnp, name)},
     "arange": lambda *bounds, dtype="int32": jnp.arange(*bounds, dtype=dtype),
     "cast": lambda x, dtype: jnp.asarray(convert(x), dtype),
+    "erfc": jax.scipy.special.erfc,
     "max": lambda x, axis=None, keepdims=False: jnp.max(x, axis, keepdims=keepdims),
     "min": lambda x, axis=None, keepdims=False: jnp.min(x, axis, keepdims=keepdims),
     "ndtri": jax.scipy.special.ndtri,
@@ -143,6 +144,27 @@ def wide(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def in_xla() -> bool:
     return True
+
+
+needs_fixed_shapes = in_xla
+
+
+def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function
+
+
+def float_bits(x: jax.Array) -> jax.Array:
+    return jax.lax.bitcast_convert_type(x, jnp.int32)
+
+
+def scan(
+    step: Callable[..., Any],
+    state: jax.Array,
+    inputs: tuple[jax.Array, ...],
+    dtype: Any,
+    reverse: bool = False,
+) -> tuple[jax.Array, jax.Array]:
+    return jax.lax.scan(step, state, inputs, reverse=reverse)
 
 
 def reshape_after(x: jax.Array, like: jax.Array, end: int | None, shape: list[int]) -> jax.Array:

@@ -19,6 +19,7 @@ OPS: dict[str, Callable[..., Any]] = {
     "clip": tf.clip_by_value,
     "concatenate": lambda xs, axis=0: tf.concat(xs, axis),
     "cumsum": tf.cumsum,
+    "erfc": tf.math.erfc,
     "exp": tf.exp,
     "expand_dims": tf.expand_dims,
     "expm1": tf.math.expm1,
@@ -122,6 +123,33 @@ def while_loop(
     start = tf.nest.map_structure(tf.convert_to_tensor, state)
     last: State = tf.while_loop(condition, step, (start,))[0]
     return last
+
+
+needs_fixed_shapes = in_xla
+uncompiled = wide
+
+
+def float_bits(x: tf.Tensor) -> tf.Tensor:
+    return tf.bitcast(x, tf.int32)
+
+
+def scan(
+    step: Callable[..., Any],
+    state: tf.Tensor,
+    inputs: tuple[tf.Tensor, ...],
+    dtype: Any,
+    reverse: bool = False,
+) -> tuple[tf.Tensor, tf.Tensor]:
+    length = inputs[0].shape[0] or tf.shape(inputs[0])[0]
+
+    def body(done: tf.Tensor, old: tf.Tensor, outputs: tf.TensorArray) -> tuple[Any, ...]:
+        place = length - 1 - done if reverse else done
+        new, output = step(old, tuple(tf.gather(x, place) for x in inputs))
+        return done + 1, tf.ensure_shape(new, old.shape), outputs.write(place, output)
+
+    start = (0, state, tf.TensorArray(dtype, length))
+    _, state, outputs = tf.while_loop(lambda done, *_: done < length, body, start)
+    return state, outputs.stack()
 
 
 def map_rows(function: Callable[[tf.Tensor], tf.Tensor], rows: tf.Tensor) -> tf.Tensor:

@@ -90,7 +90,7 @@ def is_tensor(x: Any) -> bool:
 
 
 def is_concrete(x: torch.Tensor) -> bool:
-    return not (x.is_meta or torch.compiler.is_compiling())
+    return not (x.is_meta or torch.compiler.is_compiling() or torch.jit.is_tracing())
 
 
 def convert(x: Any) -> torch.Tensor:
@@ -145,6 +145,32 @@ def while_loop(
     while not (flag := convert(condition(state))).is_meta and flag:
         state = body(state)
     return state
+
+
+def needs_fixed_shapes() -> bool:
+    # A shape that depends on values makes a GPU wait for the host, and "meta" tensors have none.
+    return True
+
+
+uncompiled = torch.compiler.disable
+
+
+def float_bits(x: torch.Tensor) -> torch.Tensor:
+    return x.view(torch.int32)
+
+
+def scan(
+    step: Callable[..., Any],
+    state: torch.Tensor,
+    inputs: tuple[torch.Tensor, ...],
+    dtype: Any,
+    reverse: bool = False,
+) -> tuple[torch.Tensor, torch.Tensor]:
+    order, outputs = -1 if reverse else 1, []
+    for rows in list(zip(*inputs, strict=True))[::order]:
+        state, output = step(state, rows)
+        outputs.append(output)
+    return state, torch.stack(outputs[::order])
 
 
 def map_rows(function: Callable[[torch.Tensor], torch.Tensor], rows: torch.Tensor) -> torch.Tensor:

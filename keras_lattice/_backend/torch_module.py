@@ -76,6 +76,9 @@ class LayerMixin:
         # Keras copies and pickles a layer by saving it, which would forget its mode.
         return *super().__reduce__(), {name: getattr(self, name) for name in _MODE}
 
+    def _expect_weights(self, names: list[str]) -> None:
+        """Lets a layer see what a `state_dict` holds, just before it is built to load that."""
+
     def _warn_of_missed_weights(self: Any) -> None:
         self._was_listed_unbuilt = False
         if self.trainable_weights:
@@ -117,6 +120,7 @@ def _load_stable_names(
     """Builds the layer if need be, and renames its entries to what PyTorch will look for."""
     shape = state.pop(prefix + _SHAPE_KEY, None)
     if shape is not None and not layer.built:
+        layer._expect_weights([key[len(prefix) :] for key in state if key.startswith(prefix)])
         layer.build(tuple(None if size == _UNKNOWN_SIZE else size for size in shape.tolist()))
     if prefix + "seed" in state:
         layer.seed = int(state.pop(prefix + "seed"))
