@@ -1,14 +1,11 @@
-"""The only private names of Keras and TensorFlow in use. Neither has a public equivalent."""
+"""The one private method of Keras that the library overrides."""
 
 from typing import Any
 
 import keras
 import tensorflow as tf
 
-
-def in_xla() -> bool:
-    """Tells whether ops are being traced for XLA."""
-    return tf.__internal__.get_enclosing_xla_context() is not None
+from keras_lattice._backend import in_xla as in_xla
 
 
 class BuildsItself(keras.Model):
