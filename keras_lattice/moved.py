@@ -36,6 +36,7 @@ MOVED = {
     "lattices.numbering": ["_tokens.numbering"],
     "lattices.overload": ["_tokens.overload"],
     "lattices.quotient": ["_tokens.quotient"],
+    "lattices.shells": ["lattices.frame", "distributions._shell_sampling"],
     "lattices.stages": ["_tokens.stages"],
     "lattices.voronoi_code": ["_tokens.voronoi_code"],
     "layers.code_usage": ["metrics"],
