@@ -1,11 +1,18 @@
 """Compiles the hot loops with Numba, and keeps the machine code for later runs."""
 
+import contextlib
+import pickle
 import sys
+import zlib
 from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import caching, event, serialize
+
+import keras_lattice_runtime
+
+_REMEDY = "Set NUMBA_CACHE_DIR to a writable folder to do this only once."
 
 
 def compiled(function: Callable[..., Any] | None = None, **options: Any) -> Any:
@@ -16,24 +23,62 @@ def compiled(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """
     if function is None:
         return lambda function: compiled(function, **options)
-    options = {"nogil": True, "error_model": "numpy", **options}
+    dispatcher = numba.njit(function, **{"nogil": True, "error_model": "numpy", **options})
     try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:
-        # Numba found no folder that it can write to.
-        _notice.is_kept = False
-        return numba.njit(function, **options)
+        # This is what `cache=True` does, but Numba has no public way to choose the cache's class.
+        dispatcher._cache = _Cache(function)
+    except (OSError, RuntimeError):
+        _notice.is_kept = False  # Numba found no folder that it can write to.
+    return dispatcher
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Decorates a helper that only compiled functions call. It becomes a part of each."""
-    return numba.njit(
-        function,
-        error_model="numpy",
-        forceinline=True,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-    )
+    no_wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(function, error_model="numpy", forceinline=True, **no_wrappers)
+
+
+class _CheckedCode(caching.CompileResultCacheImpl):
+    """Stores machine code with a checksum, since damaged code would crash or give wrong bytes."""
+
+    def reduce(self, result: Any) -> tuple[int, bytes]:
+        content = serialize.dumps(super().reduce(result))
+        return zlib.crc32(content), content
+
+    def rebuild(self, context: Any, stored: tuple[int, bytes]) -> Any:
+        check, content = stored
+        if zlib.crc32(content) != check:
+            raise ValueError("The cached code fails its checksum.")
+        return super().rebuild(context, pickle.loads(content))
+
+
+class _Cache(caching.FunctionCache):
+    """Numba's cache, except that a damaged or full one costs only the time to compile again."""
+
+    _impl_class = _CheckedCode
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            result = super().load_overload(signature, context)
+        except Exception:  # Reading a damaged file can raise anything.
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+        # Two processes that compile at once may give one file name to different signatures.
+        return result if result is None or result.signature.args == tuple(signature) else None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        try:
+            super().save_overload(signature, result)
+        except Exception as error:  # Saving reads the index first, which may still be damaged.
+            if _notice.is_kept:
+                _notice.is_kept = False
+                _say(f"cannot keep the compiled code ({error}). {_REMEDY}")
+
+    def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
+        # Numba overlooks its bounds checks, and constants that another file of a release defines.
+        ours = bool(numba.config.BOUNDSCHECK), keras_lattice_runtime.__version__
+        return *super()._index_key(signature, codegen), ours
 
 
 class _Notice(event.Listener):
@@ -44,15 +89,19 @@ class _Notice(event.Listener):
 
     def on_start(self, started: Any) -> None:
         module = started.data["dispatcher"].py_func.__module__ or ""
-        if self.is_shown or not module.startswith(__package__) or sys.stderr is None:
-            return
-        self.is_shown = True
-        remedy = "Set NUMBA_CACHE_DIR to a writable folder to do this only once."
-        ending = "This happens once." if self.is_kept else remedy
-        print(f"keras-lattice: compiling for this machine. {ending}", file=sys.stderr, flush=True)
+        if module.startswith(__package__) and not self.is_shown:
+            self.is_shown = True
+            _say(f"compiling for this machine. {'This happens once.' if self.is_kept else _REMEDY}")
 
     def on_end(self, ended: Any) -> None:
         pass
+
+
+def _say(message: str) -> None:
+    # A program may have no standard error, or a closed one. `print` would then use its output.
+    if sys.stderr is not None:
+        with contextlib.suppress(OSError, ValueError):
+            print(f"keras-lattice: {message}", file=sys.stderr, flush=True)
 
 
 _notice = _Notice()

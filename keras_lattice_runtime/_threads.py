@@ -1,16 +1,24 @@
 """Spreads independent pieces of work over the cores."""
 
+import contextvars
 import os
+import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
+_IS_WORKER = contextvars.ContextVar("is_worker", default=False)
+
 
 def count() -> int:
-    """Returns how many threads to use: `OMP_NUM_THREADS` if it is set, or else one a core."""
+    """Returns how many threads to use: `OMP_NUM_THREADS` if it is set, or else one a core.
+
+    Within a piece of `each` it is 1, because the other pieces already keep the cores busy.
+    """
+    if _IS_WORKER.get():
+        return 1
     setting = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     if setting.isdecimal() and int(setting) > 0:
         return int(setting)
@@ -19,16 +27,47 @@ def count() -> int:
 
 def spans(size: int, least: int) -> list[slice]:
     """Cuts `range(size)` into one span a thread, or into fewer so that each has `least` items."""
-    number = max(min(count(), size // least), 1) if size >= 2 * least else 1
+    number = max(min(count(), size // least), 1)
     return [slice(size * k // number, size * (k + 1) // number) for k in range(number)]
 
 
 def each(function: Callable[[Piece], Result], pieces: Iterable[Piece]) -> list[Result]:
-    """Returns `function` of each piece, in order."""
+    """Returns `function` of each piece, in order.
+
+    After an error no further piece starts, and the error of the earliest piece is raised.
+    """
     pieces = list(pieces)
     workers = min(count(), len(pieces))
     if workers < 2:
         return [function(piece) for piece in pieces]
-    # A pool that outlived the call would be dead in a forked child, such as a data loader's.
-    with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(function, pieces))
+    results: list[Any] = [None] * len(pieces)
+    errors: dict[int, BaseException] = {}
+    numbers, lock = iter(range(len(pieces))), threading.Lock()
+
+    def work() -> None:
+        _IS_WORKER.set(True)
+        while not errors:
+            with lock:
+                number = next(numbers, None)
+            if number is None:
+                return
+            try:
+                results[number] = function(pieces[number])
+            except BaseException as error:
+                errors[number] = error
+
+    # Threads that outlived the call would be dead in a forked child, such as a data loader's.
+    helpers = []
+    try:
+        for _ in range(workers - 1):
+            helper = threading.Thread(target=contextvars.copy_context().run, args=[work])
+            helper.start()
+            helpers.append(helper)
+    except RuntimeError:
+        pass  # The system allows no more threads, or Python is exiting. This one does the rest.
+    contextvars.copy_context().run(work)
+    for helper in helpers:
+        helper.join()
+    if errors:
+        raise errors[min(errors)]
+    return results

@@ -48,7 +48,7 @@ class Conditions(NamedTuple):
         loc, scale = _fitting("loc", loc, shape, dtype), _fitting("scale", scale, shape, dtype)
         step = _fitting("step", 1.0 if step is None else step, shape, "float32")
         if mask is not None:
-            mask = on_host("mask", mask) != 0
+            mask = on_host("mask", mask, "bool")
             mask = mask.reshape(aligned_mask_shape(mask.shape, shape))
             loc, scale = np.where(mask, loc, 0), np.where(mask, scale, 0)
         largest = np.finfo(dtype).max
@@ -93,6 +93,13 @@ class Conditions(NamedTuple):
 
 def on_host(name: str, values: Any, dtype: str | None = None) -> Array:
     """Converts an array or a tensor of any framework to a NumPy array of real numbers."""
+    if hasattr(values, "detach") and hasattr(values, "cpu"):
+        # PyTorch converts no tensor that has gradients or is on a GPU, and NumPy has no bfloat16.
+        values = values.detach().cpu()
+        is_narrow = values.is_floating_point() and values.element_size() < 4
+        values = (values.float() if is_narrow else values).numpy(force=True)
+    elif isinstance(values, np.ma.MaskedArray) and values.mask.any():
+        raise checks.invalid(name, "a plain array, with the mask given as `mask`", "a masked array")
     with np.errstate(over="ignore"):
         return np.asarray(checks.real_array(name, values), dtype)
 

@@ -120,7 +120,7 @@ class EntropyCoder:
 
     @tables.setter
     def tables(self, tables: Sequence[Any]) -> None:
-        self._quantizer = Quantizer(codes.get_code(*self._settings), tables)
+        self._quantizer = Quantizer.shared(codes.get_code(*self._settings), tables)
 
     def quantize(
         self, y: Any, loc: Any = None, scale: Any = None, mask: Any = None, step: Any = None

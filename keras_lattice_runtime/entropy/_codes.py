@@ -33,8 +33,6 @@ _GENERATORS = [
 ]
 WORDS = ((np.arange(16)[:, None] >> np.arange(4) & 1) @ _GENERATORS % 2).astype(np.int32)
 """The words of the (8, 4) Hamming code. The bits of a word's number pick its generators."""
-VALUES_PER_THREAD = 2**15
-"""Searching fewer values takes about as long as starting a thread."""
 
 
 class CosetCode:
@@ -46,11 +44,13 @@ class CosetCode:
         kinds: The kind of quantiser in each parity of the state.
         run_length: The most values in a run.
         whole_runs: Whether a shorter run is impossible, so that leftover values are scalar.
+        tile_size: The fewest values that are worth a thread of their own in the search.
     """
 
     kinds: tuple[int, ...] = (SCALAR,)
     run_length = LONGEST_RUN
     whole_runs = False
+    tile_size = 2**15
 
     def __init__(self, name: str) -> None:
         self.name = self.label = name
@@ -58,7 +58,7 @@ class CosetCode:
     def choose(self, inputs: tuple[Array, ...], runs: Runs, cosets: Array) -> None:
         """Writes the cheapest allowed cosets of the runs into those of all values.
 
-        `inputs` are the `Candidates`, and the residuals, bins and shifts of all values.
+        `inputs` are the first three `Candidates`, and the residuals, bins and shifts of all values.
         """
 
     def push(self, stack: Stack, cosets: Array, rows: Array, odds: Array, runs: Runs) -> None:
@@ -99,8 +99,12 @@ class Trellis(CosetCode):
         order = np.argsort(self.successors.ravel(), kind="stable")
         self.branches = order.astype(np.int32).reshape(states, 2)
         sources = np.unique(self.branches >> 1, axis=0)
-        self._butterflies = np.hstack([sources, self.successors[sources[:, 0]]])
-        self._choice_bits = np.argsort(self._butterflies[:, 2:].ravel())
+        # The search keeps the states in another order, which `choose_paths` explains.
+        targets = self.successors[sources[:, 0]].ravel()
+        self._slots = np.argsort(targets)
+        self._rows = self._slots // 2 + self._slots % 2 * (states // 2)
+        self._butterflies = np.hstack([self._rows[sources], sources[:, :1] % 2])
+        self._retreats = (4 * self._slots[self.branches >> 1] + self.branches % 4)[targets].ravel()
 
     def choose(self, inputs: tuple[Array, ...], runs: Runs, cosets: Array) -> None:
         def choose_among(span: slice) -> None:
@@ -111,17 +115,18 @@ class Trellis(CosetCode):
                 )
 
         threads.each(
-            choose_among, threads.spans(len(runs.starts), VALUES_PER_THREAD // self.run_length)
+            choose_among, threads.spans(len(runs.starts), self.tile_size // self.run_length)
         )
 
     def _viterbi(self, inputs: tuple[Array, ...], runs: Runs, cosets: Array) -> None:
         states = len(self.successors)
         totals = np.full((2, states, search.LANES), search.UNREACHED, np.int32)
-        totals[0, 0] = 0
-        choices = np.zeros((runs.lengths[0], -(-states // 32), search.LANES), np.uint32)
-        search.choose_paths(*inputs, *runs, self._butterflies, totals, choices)
-        ends = totals[runs.lengths % 2, :, np.arange(len(runs.lengths))].argmin(1)
-        search.trace_paths(*runs, self._choice_bits, self.branches, ends, choices, cosets)
+        totals[0, self._rows[0]] = 0
+        choices = np.empty(runs.lengths[0] * -(-states // 32) * search.LANES, np.uint32)
+        search.choose_paths(*inputs, *runs, self._butterflies, totals.ravel(), choices)
+        # Ties go to the first state.
+        last = totals[runs.lengths % 2, :, np.arange(len(runs.lengths))][:, self._rows]
+        search.trace_paths(*runs, self._retreats, self._slots[last.argmin(1)], choices, cosets)
 
     def push(self, stack: Stack, cosets: Array, rows: Array, odds: Array, runs: Runs) -> None:
         picked = map(runs.side_by_side, (cosets, rows))
@@ -151,7 +156,7 @@ class Hamming(CosetCode):
 
     def choose(self, inputs: tuple[Array, ...], runs: Runs, cosets: Array) -> None:
         places = runs.places.reshape(-1, self.run_length)
-        spans = threads.spans(len(places), VALUES_PER_THREAD // self.run_length)
+        spans = threads.spans(len(places), self.tile_size // self.run_length)
         threads.each(lambda span: search.choose_words(*inputs, places[span], WORDS, cosets), spans)
 
     def push(self, stack: Stack, cosets: Array, rows: Array, odds: Array, runs: Runs) -> None:

@@ -11,7 +11,7 @@ from keras_lattice_runtime.entropy._tables import DROPPED_BITS, classify, read_o
 Array = np.ndarray
 
 # Runs and steps are transposed in tiles of this side, which stay in the cache.
-_TILE = 32
+_TILE = 256
 # The bin and the shift of every float32 from 0 to infinity, once it is rounded to its leading bits.
 _ROUNDED_SCALES = np.arange(2040 + 1, dtype=np.int32) << DROPPED_BITS
 _BINS_AND_SHIFTS = np.stack(classify(_ROUNDED_SCALES.view(np.float32)), 1).astype(np.uint8)

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import int64, uint64
@@ -12,13 +13,16 @@ from keras_lattice_runtime import _threads as threads
 from keras_lattice_runtime._compiling import compiled
 from keras_lattice_runtime.entropy import _search as search
 from keras_lattice_runtime.entropy import _tables as layout
-from keras_lattice_runtime.entropy._codes import VALUES_PER_THREAD, WORDS, CosetCode
+from keras_lattice_runtime.entropy._codes import WORDS, CosetCode
 from keras_lattice_runtime.entropy._frequencies import Frequencies
 from keras_lattice_runtime.entropy._plan import Plan, Runs, sort_scales
 from keras_lattice_runtime.entropy._stacks import checksum
-from keras_lattice_runtime.entropy._tables import ENTRIES, ESCAPE, KINDS, TOTAL, Tables
+from keras_lattice_runtime.entropy._tables import ENTRIES, ESCAPE, KINDS, TOTAL
 
 Array = np.ndarray
+
+# Choosing fewer symbols takes about as long as starting a thread.
+_SYMBOLS_PER_THREAD = 2**17
 
 
 class Symbols(NamedTuple):
@@ -37,11 +41,24 @@ class Quantizer:
         check: The CRC-32 of the code's label and the tables.
     """
 
-    def __init__(self, code: CosetCode, tables: Tables) -> None:
+    def __init__(self, code: CosetCode, tables: Sequence[Any]) -> None:
         self.code, self.tables = code, layout.checked(tables)
         if layout.SCALAR in code.kinds and self.tables.coded.any():
             raise checks.invalid("tables.coded", f"all 0 for the quantiser {code.name!r}", 1)
         self.check = checksum(code.label.encode(), *self.tables)
+
+    @classmethod
+    def shared(cls, code: CosetCode, tables: Sequence[Any]) -> "Quantizer":
+        """Returns a recent quantiser with these tables if there is one, with all that it derived."""
+        return _recent(cls(code, tables))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Quantizer) or other.code.label != self.code.label:
+            return False
+        return all(map(np.array_equal, self.tables, other.tables))
+
+    def __hash__(self) -> int:
+        return self.check
 
     @functools.cached_property
     def frequencies(self) -> Frequencies:
@@ -83,12 +100,17 @@ class Quantizer:
         cosets = np.zeros(len(residuals), np.uint8)
         if self.code.name == "round":
             return Symbols(np.rint(residuals).astype(np.int32), cosets)
-        self.code.choose((*self._candidates, residuals, plan.bins, plan.shifts), plan.runs, cosets)
+        half_steps, entries, costs, magnitudes = self._candidates
+        self.code.choose(
+            (half_steps, entries, costs, residuals, plan.bins, plan.shifts), plan.runs, cosets
+        )
         values = np.empty(len(residuals), np.int32)
         arrays = residuals, plan.bins, plan.shifts, plan.active, plan.coded, cosets, values
         threads.each(
-            lambda span: search.choose_symbols(*self._candidates, *(a[span] for a in arrays)),
-            threads.spans(len(values), 4 * VALUES_PER_THREAD),
+            lambda span: search.choose_symbols(
+                half_steps, entries, magnitudes, *(a[span] for a in arrays)
+            ),
+            threads.spans(len(values), _SYMBOLS_PER_THREAD),
         )
         return Symbols(values, cosets)
 
@@ -123,6 +145,12 @@ class Quantizer:
             nats[runs] += np.log(np.exp(logs).sum(1, keepdims=True)) / self.code.run_length
         nats *= plan.active
         return nats
+
+
+# The search's tables take 7 MB for each.
+@functools.lru_cache(4)
+def _recent(quantizer: Quantizer) -> Quantizer:
+    return quantizer
 
 
 @compiled

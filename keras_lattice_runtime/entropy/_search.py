@@ -8,12 +8,13 @@ search first finds the cheapest cosets that the code allows, and then the best s
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import int32, int64, uint32, uint64
 
 from keras_lattice_runtime._compiling import compiled, inlined
+from keras_lattice_runtime.entropy._frequencies import GROUPS, GROUPS_PER_BIN
 from keras_lattice_runtime.entropy._tables import (
     BINS,
     ENTRIES,
@@ -21,6 +22,7 @@ from keras_lattice_runtime.entropy._tables import (
     EVEN_STATE,
     KINDS,
     ODD_STATE,
+    SCALAR,
     TOTAL,
     UNIT,
     Tables,
@@ -40,18 +42,25 @@ LANES = 64
 # The costs of so many steps of all lanes fit the first-level cache.
 _STEPS = 16
 _KINDS = len(KINDS)
+# Nearly all residuals are within 16 steps, and looking their costs up is three times as fast.
+_COMMON_SIZES = 16 * UNIT
 
 
 class Candidates(NamedTuple):
-    """Flat int32 tables for the search. After the last bin come copies for scales with raw bits.
+    """Flat tables for the search. A residual's *size* is its absolute value in `UNIT`s.
 
     Attributes:
-        half_steps: As stored.
-        entries: Each offset, above the bits of λ times the nats, so that one look-up gives both.
+        half_steps: As stored. After the last bin come copies for the scales with raw bits.
+        entries: Each offset, above the bits of λ times the nats. The copies have neither.
+        costs: `(bins, common sizes, 4)`, the cost of the best symbol in each coset.
+        magnitudes: `(bins, groups, common sizes)`, the best symbol of the scalar quantiser, and
+            then that in each coset.
     """
 
-    half_steps: Any
-    entries: Any
+    half_steps: Array
+    entries: Array
+    costs: Array
+    magnitudes: Array
 
     @classmethod
     def of(cls, tables: Tables) -> "Candidates":
@@ -60,7 +69,14 @@ class Candidates(NamedTuple):
         logs = np.maximum(logs, logs.max(-1, keepdims=True) - LARGEST_PENALTY)
         penalties = np.rint(penalty_weights() * (math.log(TOTAL) - logs)).astype(np.int32)
         entries = (tables.offsets * 2**PENALTY_BITS + penalties).ravel()
-        return cls(np.tile(tables.half_steps.ravel(), 2), np.concatenate([entries, 0 * entries]))
+        candidates = cls(
+            np.tile(tables.half_steps.ravel(), 2),
+            np.concatenate([entries, np.zeros_like(entries)]),
+            np.empty(BINS * _COMMON_SIZES * 4, np.int32),
+            np.empty(GROUPS * _COMMON_SIZES, np.uint16),
+        )
+        _tabulate(*candidates)
+        return candidates
 
 
 def penalty_weights() -> Array:
@@ -75,11 +91,6 @@ def _size(residual: float) -> int:
 
 
 @inlined
-def _first_row(bin_: int, shift: int) -> int:
-    return _KINDS * (int64(bin_) + BINS * (shift > 0))
-
-
-@inlined
 def _cost(entries: Array, row: int, magnitude: int, error: int) -> int:
     packed = int64(entries[uint64(ENTRIES * row + min(magnitude, ESCAPE + (magnitude & 1)))])
     error -= packed >> PENALTY_BITS
@@ -87,31 +98,49 @@ def _cost(entries: Array, row: int, magnitude: int, error: int) -> int:
 
 
 @inlined
-def _nearby(
-    half_steps: Array, entries: Array, row: int, in_odd_state: int, size: int
-) -> tuple[int, int, int, int, int]:
-    """Returns the magnitude just below `size`, and the costs of four from one before it on.
-
-    No penalty is large enough to favour a magnitude that lies further off.
-    """
+def _cheapest(
+    half_steps: Array, entries: Array, row: int, size: int
+) -> tuple[tuple[int, int], tuple[int, int]]:
+    """Returns the costs of the best even and odd symbol of a bin and kind, and their magnitudes."""
     half_step = int64(half_steps[uint64(row)])
-    step, shifted = 2 * half_step, size + in_odd_state * half_step
+    step, shifted = 2 * half_step, size + half_step * (row % _KINDS == ODD_STATE)
     below = int64(uint32(shifted) // uint32(step))
-    before = abs(below - 1)
+    # The nearest on either side. No penalty is large enough to favour one that lies further off.
+    even, odd = below & ~1, (below - 1) | 1
     # The magnitude 0 stands for 0 in either state.
-    return (
-        below,
-        _cost(entries, row, before, min(shifted - step * before, size)),
-        _cost(entries, row, below, min(shifted - step * below, size)),
-        _cost(entries, row, below + 1, shifted - step * (below + 1)),
-        _cost(entries, row, below + 2, shifted - step * (below + 2)),
-    )
+    inner_even = _cost(entries, row, even, min(shifted - step * even, size))
+    inner_odd = _cost(entries, row, abs(odd), shifted - step * abs(odd))
+    outer_even = _cost(entries, row, even + 2, shifted - step * (even + 2))
+    outer_odd = _cost(entries, row, odd + 2, shifted - step * (odd + 2))
+    costs = min(inner_even, outer_even), min(inner_odd, outer_odd)
+    return costs, (even + 2 * (outer_even < inner_even), abs(odd + 2 * (outer_odd < inner_odd)))
+
+
+@inlined
+def _first_row(bin_: int, shift: int) -> int:
+    return _KINDS * (int64(bin_) + BINS * (shift > 0))
+
+
+@compiled
+def _tabulate(half_steps: Array, entries: Array, costs: Array, magnitudes: Array) -> None:
+    for row in range(BINS * _KINDS):
+        bin_, kind = row // _KINDS, row % _KINDS
+        for size in range(_COMMON_SIZES):
+            (if_even, if_odd), (even, odd) = _cheapest(half_steps, entries, row, size)
+            at = (GROUPS_PER_BIN * bin_ + 2 * kind) * _COMMON_SIZES + size
+            if kind == SCALAR:
+                magnitudes[uint64(at)] = odd if if_odd < if_even else even
+            else:
+                magnitudes[uint64(at - _COMMON_SIZES)], magnitudes[uint64(at)] = even, odd
+                at = 4 * (_COMMON_SIZES * bin_ + size) + 2 * (kind - EVEN_STATE)
+                costs[uint64(at)], costs[uint64(at + 1)] = if_even, if_odd
 
 
 @compiled
 def choose_symbols(
     half_steps: Array,
     entries: Array,
+    magnitudes: Array,
     residuals: Array,
     bins: Array,
     shifts: Array,
@@ -122,25 +151,24 @@ def choose_symbols(
 ) -> None:
     """Fills `symbols` with the cheapest one in each coded value's coset, or else of all."""
     for i in range(len(residuals)):
-        is_coded, in_odd_state = int64(coded[i]), int64(cosets[i]) >> 1
-        row = _first_row(bins[i], shifts[i]) + is_coded + in_odd_state
-        below, first, second, third, fourth = _nearby(
-            half_steps, entries, row, in_odd_state, _size(residuals[i])
-        )
-        same, other = min(second, fourth), min(first, third)
-        # Ties go to the even symbol, and then to the smaller one.
-        is_cheaper = int64(other < same + (below & 1))
-        is_other = is_coded & (int64(cosets[i]) ^ below) | (1 - is_coded) & is_cheaper
-        of_other = below + 1 - 2 * ((first <= third) & (below > 0))
-        of_same = below + 2 * (fourth < second)
-        magnitude = (of_same + is_other * (of_other - of_same)) * int64(active[i])
-        symbols[i] = magnitude * (1 - 2 * (residuals[i] < 0))
+        size, group = _size(residuals[i]), int64(coded[i]) + int64(cosets[i])
+        if size < _COMMON_SIZES and not shifts[i]:
+            at = (GROUPS_PER_BIN * int64(bins[i]) + group) * _COMMON_SIZES + size
+            symbols[i] = magnitudes[uint64(at)]
+        else:
+            row = _first_row(bins[i], shifts[i]) + ((group + 1) >> 1)
+            (if_even, if_odd), (even, odd) = _cheapest(half_steps, entries, row, size)
+            is_odd = cosets[i] & 1 == 1 if group else if_odd < if_even
+            symbols[i] = odd if is_odd else even
+    for i in range(len(residuals)):
+        symbols[i] *= int32(active[i]) * (1 - 2 * (residuals[i] < 0))
 
 
 @compiled
 def choose_words(
     half_steps: Array,
     entries: Array,
+    common_costs: Array,
     residuals: Array,
     bins: Array,
     shifts: Array,
@@ -153,11 +181,14 @@ def choose_words(
     for run in range(len(places)):
         for k in range(words.shape[1]):
             i = uint64(places[run, k])
-            row = _first_row(bins[i], shifts[i]) + EVEN_STATE
-            below, first, second, third, fourth = _nearby(
-                half_steps, entries, row, int64(0), _size(residuals[i])
-            )
-            surcharges[k] = (min(first, third) - min(second, fourth)) * (1 - 2 * (below & 1))
+            size = _size(residuals[i])
+            if size < _COMMON_SIZES and not shifts[i]:
+                at = 4 * (_COMMON_SIZES * int64(bins[i]) + size)
+                surcharges[k] = common_costs[uint64(at + 1)] - common_costs[uint64(at)]
+            else:
+                row = _first_row(bins[i], shifts[i]) + EVEN_STATE
+                if_even, if_odd = _cheapest(half_steps, entries, row, size)[0]
+                surcharges[k] = if_odd - if_even
         # The word's number rides in the low bits, so that ties go to the first.
         best = 0
         for number in range(len(words)):
@@ -173,6 +204,7 @@ def choose_words(
 def choose_paths(
     half_steps: Array,
     entries: Array,
+    common_costs: Array,
     residuals: Array,
     bins: Array,
     shifts: Array,
@@ -185,57 +217,73 @@ def choose_paths(
 ) -> None:
     """The forward half of Viterbi's algorithm, on at most `LANES` runs, the longest first.
 
+    A *butterfly* is two states that both lead to the same two targets. The targets of butterfly
+    `k` have the *slots* `2k` and `2k + 1`. An even symbol takes its first state to the first slot,
+    and its second state to the second.
+
     Args:
         half_steps: Of the `Candidates`.
         entries: Likewise.
+        common_costs: Their `costs`.
         residuals: Of all values.
         bins: Likewise.
         shifts: Likewise.
         places: The index of each coded value.
         starts: Where in `places` each run starts.
         lengths: Of each run.
-        butterflies: `(states / 2, 4)`: two states, and the two that both lead to. An even symbol
-            takes the first to the third, and the second to the fourth.
-        totals: `(2, states, LANES)`, the cost of the best path to each state, after an even and
-            after an odd number of steps.
-        choices: `(steps, words, LANES)` zeros. Each butterfly sets two bits at each step, which
-            tell whether its targets were reached from its second state.
+        butterflies: `(states / 2, 3)`: the two states' rows in `totals`, and the parity of both.
+        totals: Flat, from `(2, states, LANES)`: the cost of the best path to each state, after an
+            even and after an odd number of steps. The rows of all even slots come first. In any
+            other order the compiler cannot tell that writes never overlap, and uses no vectors.
+        choices: Flat, from `(steps, words, LANES)`. Each slot shifts in a bit, which is 1 if the
+            path came from the butterfly's second state.
     """
-    costs = np.empty((_STEPS, 4, LANES), np.int32)
-    width = len(starts)
+    costs = np.empty(_STEPS * 4 * LANES, np.int32)
+    width, slots = len(starts), 2 * len(butterflies)
+    words = (slots + 31) // 32
+    # Reading each run from end to end, before they go side by side, misses the cache far less.
+    lookups = np.empty((width, lengths[0] + _STEPS), np.int32)
+    for lane in range(width):
+        start = starts[lane]
+        for t in range(lengths[lane]):
+            i = uint64(places[uint64(start + t)])
+            size = _size(residuals[i])
+            is_common = (size < _COMMON_SIZES) & (shifts[i] == 0)
+            lookups[lane, t] = 4 * (_COMMON_SIZES * int64(bins[i]) + size) if is_common else -1
+
     for first_step in range(0, lengths[0], _STEPS):
         for lane in range(width):
             for t in range(min(_STEPS, lengths[lane] - first_step)):
+                lookup, at = int64(lookups[lane, uint64(first_step + t)]), 4 * LANES * t + lane
+                if lookup >= 0:
+                    for coset in range(4):
+                        costs[uint64(at + LANES * coset)] = common_costs[uint64(lookup + coset)]
+                    continue
                 i = uint64(places[uint64(starts[lane] + first_step + t)])
-                row, size = _first_row(bins[i], shifts[i]), _size(residuals[i])
                 for kind in range(EVEN_STATE, ODD_STATE + 1):
-                    below, first, second, third, fourth = _nearby(
-                        half_steps, entries, row + kind, kind - EVEN_STATE, size
-                    )
-                    coset = 2 * (kind - EVEN_STATE) + (below & 1)
-                    costs[t, uint64(coset), lane] = min(second, fourth)
-                    costs[t, uint64(coset ^ 1), lane] = min(first, third)
+                    row = _first_row(bins[i], shifts[i]) + kind
+                    pair = _cheapest(half_steps, entries, row, _size(residuals[i]))[0]
+                    costs[uint64(at)], costs[uint64(at + LANES)] = pair
+                    at += 2 * LANES
 
         for t in range(min(_STEPS, lengths[0] - first_step)):
-            step = uint64(first_step + t)
             while lengths[width - 1] <= first_step + t:
                 width -= 1
-            now, then = uint64(t & 1), uint64(1 - (t & 1))
-            for k in range(len(butterflies)):
-                upper, lower = uint64(butterflies[k, 0]), uint64(butterflies[k, 1])
-                straight, crossed = uint64(butterflies[k, 2]), uint64(butterflies[k, 3])
-                even = uint64(2 * (butterflies[k, 0] & 1))
-                odd, word, bit = even + uint64(1), uint64(k >> 4), 2 * (k & 15)
-                for lane in range(width):
-                    a, b = totals[now, upper, lane], totals[now, lower, lane]
-                    if_even, if_odd = costs[t, even, lane], costs[t, odd, lane]
-                    a_even, b_odd = int32(a + if_even), int32(b + if_odd)
-                    a_odd, b_even = int32(a + if_odd), int32(b + if_even)
-                    totals[then, straight, lane] = min(a_even, b_odd)
-                    totals[then, crossed, lane] = min(a_odd, b_even)
-                    choices[step, word, lane] |= (
-                        uint32(1 << bit) if b_odd < a_even else uint32(0)
-                    ) | (uint32(2 << bit) if b_even < a_odd else uint32(0))
+            now, then = slots * (t & 1), slots * (1 - (t & 1))
+            for k in range(slots // 2):
+                upper, lower = LANES * (now + butterflies[k, 0]), LANES * (now + butterflies[k, 1])
+                straight, crossed = LANES * (then + k), LANES * (then + slots // 2 + k)
+                even = LANES * (4 * t + 2 * butterflies[k, 2])
+                word = LANES * ((first_step + t) * words + (k >> 4))
+                for lane in range(min(width, LANES)):
+                    first, second = totals[uint64(upper + lane)], totals[uint64(lower + lane)]
+                    if_even, if_odd = costs[uint64(even + lane)], costs[uint64(even + LANES + lane)]
+                    first_even, second_odd = int32(first + if_even), int32(second + if_odd)
+                    first_odd, second_even = int32(first + if_odd), int32(second + if_even)
+                    bits = 2 * choices[uint64(word + lane)] + (second_odd < first_even)
+                    choices[uint64(word + lane)] = 2 * bits + (second_even < first_odd)
+                    totals[uint64(straight + lane)] = min(first_even, second_odd)
+                    totals[uint64(crossed + lane)] = min(first_odd, second_even)
 
 
 @compiled
@@ -243,8 +291,7 @@ def trace_paths(
     places: Array,
     starts: Array,
     lengths: Array,
-    choice_bits: Array,
-    branches: Array,
+    retreats: Array,
     ends: Array,
     choices: Array,
     cosets: Array,
@@ -255,24 +302,23 @@ def trace_paths(
         places: As for `choose_paths`.
         starts: Likewise.
         lengths: Likewise.
-        choice_bits: For each state, which bit of a step's choices is its own.
-        branches: `(states, 2)`, the two ways into each state, as `2 * source + parity`.
-        ends: The state that each run ends in. They are overwritten.
+        retreats: Flat, from `(slots, 2)`: the two ways into each slot, as `4 * slot + coset`.
+        ends: The slot that each run ends in. They are overwritten.
         choices: As `choose_paths` left them.
         cosets: Of all values.
     """
-    path = np.empty((LANES, _STEPS), np.uint8)
-    width = 0
-    for first_step in range((lengths[0] - 1) // _STEPS * _STEPS, -1, -_STEPS):
-        for t in range(min(_STEPS, lengths[0] - first_step) - 1, -1, -1):
-            while width < len(starts) and lengths[width] > first_step + t:
-                width += 1
-            for lane in range(width):
-                state = uint64(ends[lane])
-                bit = int64(choice_bits[state])
-                word = int64(choices[uint64(first_step + t), uint64(bit >> 5), lane])
-                branch = branches[state, uint64(word >> (bit & 31) & 1)]
-                ends[lane], path[lane, uint64(t)] = branch >> 1, branch & 3
+    slots, width, stride = len(retreats) // 2, 0, lengths[0] + LANES
+    words, last_bit = (slots + 31) // 32, min(slots, 32) - 1
+    paths = np.empty(len(starts) * stride, np.uint8)
+    for t in range(lengths[0] - 1, -1, -1):
+        while width < len(starts) and lengths[width] > t:
+            width += 1
         for lane in range(width):
-            for t in range(min(_STEPS, lengths[lane] - first_step)):
-                cosets[uint64(places[uint64(starts[lane] + first_step + t)])] = path[lane, t]
+            slot = ends[lane]
+            word = int64(choices[uint64(LANES * (t * words + (slot >> 5)) + lane)])
+            retreat = retreats[uint64(2 * slot + (word >> (~slot & last_bit) & 1))]
+            ends[lane], paths[uint64(lane * stride + t)] = retreat >> 2, retreat & 3
+    for lane in range(len(starts)):
+        start = starts[lane]
+        for t in range(lengths[lane]):
+            cosets[uint64(places[uint64(start + t)])] = paths[uint64(lane * stride + t)]
