@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
-import keras_lattice as kl
-from keras_lattice.experiments import photo_report, report
-from keras_lattice.experiments.photo_report import OURS
+import keras_lattice_runtime as rt
 from keras_lattice_runtime import _files as files
+from keras_lattice_runtime._markdown import markdown
 from keras_lattice_runtime.photo import _images as images
 from keras_lattice_runtime.photo import _peers as peers
 from keras_lattice_runtime.photo import _pictures as pictures
+from keras_lattice_runtime.photo._report import OURS, draw_curves
 
 BEST_AVIF = "AVIF at its best"
 OTHERS = {
@@ -72,25 +72,25 @@ def main() -> None:
             curves[f"{name}, published"] = np.c_[stored[key]["bpp"], stored[key]["psnr"]]
 
     ours = curves[OURS]
-    qualities = peers.ours(kl.PhotoCodec.pretrained()).qualities
+    qualities = _contender(OURS).qualities
     rows = [["bits a pixel", *(f"{x:.3f}" for x in ours[:, 0])]]
     rows += [["PSNR, dB", *(f"{x:.2f}" for x in ours[:, 1])]]
-    print(report.markdown(["quality", *map(str, qualities)], rows), end="\n\n")
+    print(markdown(["quality", *map(str, qualities)], rows), end="\n\n")
     rows = [
         [name, *(_change(ours, curve, score) for score in (1, 2))]
         for name, curve in curves.items()
         if name != OURS
     ]
-    print(report.markdown(["our bytes against", "at equal PSNR", "at equal MS-SSIM"], rows))
+    print(markdown(["our bytes against", "at equal PSNR", "at equal MS-SSIM"], rows))
     shown = (OURS, *OTHERS, "mean-scale hyperprior, published", "VVC, published")
     drawn = {name: curves[name] for name in shown if name in curves}
-    photo_report.draw_curves(drawn, args.out / "photo_rate.png")
+    draw_curves(drawn, args.out / "photo_rate.png")
 
 
 def _contender(name: str) -> peers.Contender:
     if name in OTHERS:
         return OTHERS[name]
-    codec = peers.ours(kl.PhotoCodec.pretrained(quantizer=QUANTIZERS[name]))
+    codec = peers.ours(rt.PhotoCodec.pretrained(quantizer=QUANTIZERS[name]))
     return codec if name == OURS else codec._replace(qualities=(0, 25, 50, 75, 100))
 
 

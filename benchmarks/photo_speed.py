@@ -1,83 +1,120 @@
-"""The photo codec's time beside AVIF's, and its time and memory by size. Memory needs Linux."""
+"""The photo codec's speed beside AVIF's, its command's time, and its growth with the pixels.
+
+Both codecs get the threads that `OMP_NUM_THREADS` allows. Measuring memory needs Linux.
+"""
 
 import argparse
 import functools
 import multiprocessing
-import time
+import os
+import subprocess
+import sys
+import tempfile
 import timeit
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from measure import peak_bytes
+from PIL import AvifImagePlugin
 
-import keras_lattice as kl
-from keras_lattice.experiments import report
+import keras_lattice_runtime as rt
+from keras_lattice_runtime import _threads as threads
+from keras_lattice_runtime._markdown import markdown
 from keras_lattice_runtime.photo import _images as images
 from keras_lattice_runtime.photo import _peers as peers
 from keras_lattice_runtime.photo import _pictures as pictures
 
-# Our files of Kodak are then on either side of AVIF's at its default, 75.
-QUALITIES = {"PhotoCodec": (50, 70), "AVIF": (75,)}
-LARGE_SIZES = ((2000, 3000), (4000, 6000))
+# Our files of Kodak's pictures are then on either side of AVIF's at its default, 75.
+SETTINGS = (("AVIF", 75), ("PhotoCodec", 50), ("PhotoCodec", 70))
+LARGE_SIZES = ((1265, 1897), (2000, 3000), (4000, 6000))
+COMMAND = "import sys, keras_lattice_cli; sys.exit(keras_lattice_cli.main())"
 
 
-def seconds(call: Callable[[], Any]) -> float:
-    return float(np.median(timeit.repeat(call, number=1, repeat=3)))
+def seconds(call: Callable[[], Any], repeats: int = 3) -> float:
+    return float(np.median(timeit.repeat(call, number=1, repeat=repeats)))
 
 
-def warm_times(codec: peers.Contender, pixels: np.ndarray, quality: int) -> list[float]:
-    data = codec.encode(pixels, quality)
-    codec.decode(data)
-    calls: tuple[Any, ...] = (
-        functools.partial(codec.encode, pixels, quality),
-        functools.partial(codec.decode, data),
-    )
-    return [*map(seconds, calls), 8 * len(data) / pixels[..., 0].size]
+def warm_table(photos: Sequence[np.ndarray]) -> str:
+    """Times the codecs in turn on each picture, so that a drift in speed affects them alike."""
+    AvifImagePlugin.DEFAULT_MAX_THREADS = threads.count()
+    codecs = {"AVIF": peers.PEERS["AVIF"], "PhotoCodec": peers.ours(rt.PhotoCodec.pretrained())}
+
+    def measure(codec: peers.Contender, quality: int, pixels: np.ndarray) -> list[float]:
+        data = codec.encode(pixels, quality)
+        encoding = seconds(functools.partial(codec.encode, pixels, quality))
+        decoding = seconds(functools.partial(codec.decode, data))
+        return [encoding, decoding, 8 * len(data) / pixels[..., 0].size]
+
+    means = np.mean([[measure(codecs[name], q, x) for name, q in SETTINGS] for x in photos], 0)
+    rows = [
+        [
+            f"{name}, quality {quality}",
+            f"{mean[2]:.2f}",
+            *(f"{1000 * mean[i]:.0f} ms ({mean[i] / means[0, i]:.2f})" for i in (0, 1)),
+        ]
+        for (name, quality), mean in zip(SETTINGS, means, strict=True)
+    ]
+    return markdown(["one picture", "bits a pixel", "encode", "decode"], rows)
+
+
+def command_table(photos: Sequence[np.ndarray]) -> str:
+    """Times whole commands on the first picture. Their compiled code starts from an empty cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        rt.photo.write(Path(folder, "a.png"), rt.photo.Picture(photos[0]))
+        settings = {**os.environ, "NUMBA_CACHE_DIR": folder}
+
+        def python(*arguments: str) -> Callable[[], Any]:
+            line = [sys.executable, "-c", *arguments]
+            return lambda: subprocess.run(
+                line, cwd=folder, env=settings, check=True, capture_output=True
+            )
+
+        encode = python(COMMAND, "photo", "encode", "a.png", "a.klp", "--overwrite")
+        decode = python(COMMAND, "photo", "decode", "a.klp", "b.png", "--overwrite")
+        times = {
+            "the first `photo encode`, which compiles": seconds(encode, repeats=1),
+            "`photo encode`": seconds(encode),
+            "`photo decode`": seconds(decode),
+        }
+        reference = times['`python -c "import keras"`'] = seconds(python("import keras"))
+    rows = [[name, f"{time:.2f} s", f"{time / reference:.2f}"] for name, time in times.items()]
+    return markdown(["command", "time", "over the import"], rows)
 
 
 def large_row(photo: np.ndarray, size: tuple[int, int]) -> list[str]:
-    """Mirrors a photograph up to `size`, and codes it once, with a warm codec."""
-    codec = kl.PhotoCodec.pretrained()
+    """Mirrors a photograph up to `size`, and codes it once with a warm codec."""
+    codec, results = rt.PhotoCodec.pretrained(), []
     codec.decompress(codec.compress(photo))
     more = [(0, size[0] - photo.shape[0]), (0, size[1] - photo.shape[1]), (0, 0)]
-    pixels, start = np.pad(photo, more, "symmetric"), time.perf_counter()
-    data, middle = codec.compress(pixels), time.perf_counter()
-    codec.decompress(data)
-    times = [f"{middle - start:.1f} s", f"{time.perf_counter() - middle:.1f} s"]
-    return [f"{size[0] * size[1] / 1e6:.0f}", *times, f"{peak_bytes() / 1e9:.2f} GB"]
+    encoding = seconds(lambda: results.append(codec.compress(np.pad(photo, more, "symmetric"))), 1)
+    decoding = seconds(lambda: codec.decompress(results[0]), 1)
+    megapixels = size[0] * size[1] / 1e6
+    times = [f"{time:.2f} s ({time / megapixels:.2f})" for time in (encoding, decoding)]
+    return [f"{megapixels:.1f}", *times, f"{peak_bytes() / 1e9:.2f} GB"]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="a folder of pictures. Every fourth is timed.")
-    paths = images.list_images(parser.parse_args().data)[::4]
-    photos = [pictures.as_rgb(pictures.read(path).pixels) for path in paths]
-    codec = kl.PhotoCodec.pretrained()
-    contenders = {"AVIF": peers.PEERS["AVIF"], "PhotoCodec": peers.ours(codec)}
-    means = {
-        f"{name}, quality {quality}": np.mean([warm_times(c, x, quality) for x in photos], 0)
-        for name, c in contenders.items()
-        for quality in QUALITIES[name]
-    }
-    reference = next(iter(means.values()))
-    rows = [
-        [
-            name,
-            f"{m[2]:.2f}",
-            *(f"{1000 * m[i]:.0f} ms ({m[i] / reference[i]:.1f})" for i in (0, 1)),
-        ]
-        for name, m in means.items()
-    ]
-    print(report.markdown(["one picture", "bits a pixel", "encode", "decode"], rows), end="\n\n")
-
-    # A process for each size, so that its peak is that picture's alone.
+def large_table(photos: Sequence[np.ndarray]) -> str:
+    """Gives each size a process of its own, so that the peak memory is that picture's alone."""
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         rows = list(pool.map(functools.partial(large_row, photos[0]), LARGE_SIZES))
-    print(report.markdown(["megapixels", "encode", "decode", "the whole process's peak"], rows))
+    return markdown(["megapixels", "encode", "decode", "the whole process's peak"], rows)
+
+
+def main() -> None:
+    tables = {"warm": warm_table, "command": command_table, "large": large_table}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="a folder of pictures. Every fourth is timed.")
+    parser.add_argument("--only", nargs="+", choices=tables, default=tables, help="which tables")
+    args = parser.parse_args()
+    paths = images.list_images(args.data)[::4]
+    photos = [pictures.as_rgb(pictures.read(path).pixels) for path in paths]
+    print(f"{threads.count()} thread(s)")
+    for name in args.only:
+        print(f"\n{tables[name](photos)}", flush=True)
 
 
 if __name__ == "__main__":

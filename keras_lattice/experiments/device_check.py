@@ -1,8 +1,6 @@
-"""Compares each device's answers with the CPU's."""
+"""Compares the answers of each device that TensorFlow has with those of the plain CPU."""
 
-import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import keras
 import numpy as np
@@ -11,6 +9,7 @@ import tensorflow as tf
 from keras_lattice.lattices import NoiseKey, get_lattice
 from keras_lattice.layers import DitheredLattice, LatticeTokenizer
 from keras_lattice.models import LatticeVAE
+from keras_lattice_runtime._findings import Finding as Finding
 
 _LATTICES = ("A2", "D4", "A5*", "E8", "Leech")
 # `_model().compress(_bits())`, as another machine wrote it.
@@ -22,17 +21,6 @@ _STORED_FILE = bytes.fromhex(
 
 # Takes whether to use XLA, and computes on the current device.
 Probe = Callable[[bool], np.ndarray]
-
-
-class Finding(NamedTuple):
-    """One comparison. `difference` is the largest, or the error that stopped it."""
-
-    check: str
-    device: str
-    mode: str
-    passed: bool
-    difference: str
-    seconds: float
 
 
 def run() -> Iterator[Finding]:
@@ -64,15 +52,12 @@ def describe_gpus() -> list[str]:
 def _compare(
     name: str, device: str, xla: bool, probe: Probe, expected: np.ndarray, tolerance: float
 ) -> Finding:
-    start = time.perf_counter()
-    try:
+    def compare() -> float:
         with tf.device(device):
-            largest = float(np.abs(probe(xla).astype(np.float64) - expected).max())
-        passed, difference = largest <= tolerance, f"{largest:.2g}"
-    except Exception as error:  # Whatever goes wrong is the finding.
-        passed, difference = False, f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
-    mode, seconds = "XLA" if xla else "plain", time.perf_counter() - start
-    return Finding(name, device.removeprefix("/device:"), mode, passed, difference, seconds)
+            return float(np.abs(probe(xla).astype(np.float64) - expected).max())
+
+    mode = "XLA" if xla else "plain"
+    return Finding.of(name, device.removeprefix("/device:"), mode, compare, tolerance)
 
 
 def _numbers(rows: int, size: int, seed: int = 0) -> np.ndarray:

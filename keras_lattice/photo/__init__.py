@@ -1,7 +1,6 @@
-"""A learned codec for photographs."""
+"""The photo codec as a Keras model, which can be trained and exported."""
 
 from keras_lattice.photo.codec import PhotoCodec
-from keras_lattice_runtime.photo._pictures import Picture, read, write
-from keras_lattice_runtime.photo._quality import SizeError
+from keras_lattice_runtime.photo import Picture, SizeError, read, write
 
 __all__ = ["PhotoCodec", "Picture", "SizeError", "read", "write"]

@@ -1,6 +1,5 @@
-"""The model that people use."""
+"""The photo codec as a Keras model."""
 
-import functools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -12,18 +11,20 @@ import tensorflow as tf
 from keras_lattice import checks, exporting
 from keras_lattice.entropy import LatticeEntropyModel
 from keras_lattice.internals import BuildsItself
+from keras_lattice.models import feeding
 from keras_lattice.networks.base import Shape, serializable
 from keras_lattice.networks.composite import Composite
+from keras_lattice.photo import _inputs as inputs
 from keras_lattice.photo import network, objective, pyramid, serving
-from keras_lattice.photo.coding import Coder, as_pixels
 from keras_lattice_runtime import _files as files
-from keras_lattice_runtime._errors import FormatError
+from keras_lattice_runtime import photo
 from keras_lattice_runtime.photo import _quality as qualities
 from keras_lattice_runtime.photo import _shipped as shipped
-from keras_lattice_runtime.photo._container import MAX_PROFILE_BYTES, Content
+from keras_lattice_runtime.photo._layout import RUN_LENGTH
+from keras_lattice_runtime.photo._weights import MAX_DEPTH, MAX_WIDTH
 
-_RUN_LENGTH = 256
-# Coarser levels share the settings of the last of these, and a crop holds too little of them.
+# Training stops at these levels. The network treats coarser ones as the last of them, and a crop
+# holds too little of those to learn from.
 _TRAINING_LEVELS = network.LEVEL_KINDS
 
 
@@ -35,23 +36,25 @@ class PhotoCodec(BuildsItself, Composite, keras.Model):
     predicts each detail's mean and scale from all that went before, a `LatticeEntropyModel`
     quantises and codes it, and the network then restores some of what was lost.
 
-    `pretrained` gives a codec to use. The constructor gives an untrained one, for `fit`.
+    `pretrained` gives a codec to use, and the constructor an untrained one for `fit`. A program
+    that only compresses and decompresses starts far sooner with `keras_lattice_runtime.PhotoCodec`,
+    which this class calls for its bytes.
 
     Args:
-        width: The network's channels.
-        depth: The residual blocks that restore each level's picture.
-        quantizer: As for `LatticeEntropyModel`.
-        states: Likewise.
+        width: How many channels the network has.
+        depth: How many residual blocks restore each level's picture.
+        quantizer: `"trellis"`, `"E8"`, `"Z"` or `"round"`, as for `LatticeEntropyModel`.
+        states: Of the trellis.
         seed: Seeds the qualities that training draws.
 
     Call arguments:
         pixels: `(batch, height, width, 3)`, from 0 to 255.
-        quality: A number, or one for each picture. By default 50, or in training a random one.
+        quality: A number, or one for each picture. By default it is 50, or random in training.
         training: Whether to stop at four levels, which is as far as a crop can teach.
 
     Returns:
-        A dict of the decoded `pixels` in float32, and each picture's `bpp` and training `cost`.
-        They come from the float network, and so differ a little from those of a file.
+        A dict of the decoded `pixels` in float32, and of each picture's `bpp` (bits a pixel) and
+        training `cost`. The network runs in floating point here, so a file's differ a little.
 
     Example:
         >>> codec = kl.PhotoCodec.pretrained()
@@ -72,11 +75,11 @@ class PhotoCodec(BuildsItself, Composite, keras.Model):
         super().__init__(**kwargs)
         # Pixels keep their precision under any policy.
         self.autocast = False
-        self.width = checks.integer("width", width, 1, 256)
-        self.depth = checks.integer("depth", depth, 0, 32)
+        self.width = checks.integer("width", width, 1, MAX_WIDTH)
+        self.depth = checks.integer("depth", depth, 0, MAX_DEPTH)
         self.network = network.LevelWeights(width, depth, dtype=self.dtype_policy)
         self.entropy_model = LatticeEntropyModel(
-            quantizer, states, "laplace", False, seed, _RUN_LENGTH, dtype="float32"
+            quantizer, states, "laplace", False, seed, RUN_LENGTH, dtype="float32"
         )
         self.entropy_model.build((None, None))
         self.seed_generator = keras.random.SeedGenerator(self.entropy_model.seed % 2**31)
@@ -94,6 +97,11 @@ class PhotoCodec(BuildsItself, Composite, keras.Model):
         codec.entropy_model.tables = tables
         return codec
 
+    def runtime(self) -> photo.PhotoCodec:
+        """Returns a codec that needs no framework, with a copy of the weights as they are now."""
+        layer, weights = self.entropy_model, self.network.get_weights()
+        return photo.PhotoCodec(weights, layer.quantizer, layer.states, layer.tables)
+
     def compress(
         self,
         pixels: Any,
@@ -104,26 +112,17 @@ class PhotoCodec(BuildsItself, Composite, keras.Model):
         """Returns the content of a `.klp` file.
 
         Args:
-            pixels: Uint8, `(height, width)` or with channels last: grey or RGB, then perhaps
-                alpha, which is kept exactly. At most 250 megapixels.
+            pixels: Uint8, `(height, width)` or with channels last: grey or RGB, and then perhaps
+                alpha, which is kept exactly. There may be up to 250 million.
             quality: From 0 to 100. The default is 50.
-            bpp: In place of `quality`: the whole file's bits a pixel, which it meets to within 3%
-                and never exceeds. That takes about three encodings.
-            profile: An ICC profile to keep in the file.
+            bpp: In place of `quality`: the size of the whole file, in bits a pixel. The file is
+                within 3% of it and never larger. Finding it takes about three encodings.
+            profile: An ICC colour profile to keep in the file.
 
         Raises:
             SizeError: If no quality meets `bpp`.
         """
-        if not isinstance(profile, bytes) or len(profile) > MAX_PROFILE_BYTES:
-            raise checks.invalid("profile", "bytes, at most 16 MB", type(profile).__name__)
-        if bpp is not None and quality is not None:
-            raise checks.invalid("quality", "left out when `bpp` is given", quality)
-        quality = qualities.checked(qualities.DEFAULT_QUALITY if quality is None else quality)
-        pixels = as_pixels(pixels)
-        encode = functools.partial(self._coder().encode, pixels, profile=profile)
-        if bpp is None:
-            return encode(quality)
-        return qualities.meet_size(encode, checks.positive("bpp", bpp), math.prod(pixels.shape[:2]))
+        return self.runtime().compress(pixels, quality, bpp, profile)
 
     def decompress(self, data: bytes) -> np.ndarray:
         """Returns the uint8 pixels, in the shape that `compress` was given.
@@ -133,38 +132,27 @@ class PhotoCodec(BuildsItself, Composite, keras.Model):
         Raises:
             FormatError: If the file is damaged, or is of other weights.
         """
-        content, coder = Content.unpack(data), self._coder()
-        if content.weights == coder.fingerprint:
-            return coder.decode(content)
-        if found := shipped.find(content.weights):
-            return _shipped(*found)._coder().decode(content)
-        raise FormatError(
-            f"The file needs the weights {content.weights.hex()}, and this codec has "
-            f"{coder.fingerprint.hex()}. Load the model that wrote it, or upgrade keras_lattice."
-        )
+        return self.runtime().decompress(data)
 
     def adapt(self, pictures: Iterable[Any]) -> None:
         """Fits the entropy model's tables to a few million pixels, as is due after `fit`.
 
         Like `fit`, it changes the `fingerprint`: files from before need the codec from before.
         """
-        samples = [as_pixels(pixels) for pixels in pictures]
-        checks.integer("len(pictures)", len(samples))
-        self._coder().adapt(samples)
+        codec = self.runtime()
+        codec.adapt(pictures)
+        self.entropy_model.tables = codec.tables
 
     @property
     def fingerprint(self) -> bytes:
         """Four bytes that name the weights, the quantiser and its tables. A file holds them."""
-        return self._coder().fingerprint
-
-    def _coder(self) -> Coder:
-        return Coder(self.network, self.entropy_model)
+        return self.runtime().fingerprint
 
     def call(
         self, pixels: tf.Tensor, quality: Any = None, training: bool | None = False
     ) -> dict[str, tf.Tensor]:
         exporting.refuse("PhotoCodec")
-        pixels = _as_batch(pixels)
+        pixels = inputs.as_batch(pixels)
         given = count = pixels.shape[0] or tf.shape(pixels)[0]
         if tf.is_tensor(given) and tf.distribute.has_strategy():
             # A replica may get no picture, and oneDNN's convolutions then give a wrong shape.
@@ -204,12 +192,25 @@ class PhotoCodec(BuildsItself, Composite, keras.Model):
         super().compile(optimizer, **kwargs)
 
     def fit(self, x: Any = None, y: Any = None, *args: Any, **kwargs: Any) -> Any:
-        """As in Keras, with pixels alone or with `sample_weight`."""
-        return super().fit(x, _targets(x, y, kwargs), *args, **kwargs)
+        """As in Keras, with pixels from 0 to 255, alone or with `sample_weight`."""
+        return super().fit(**feeding.arguments("fit", (x, y, *args), kwargs, inputs.admit))
 
     def evaluate(self, x: Any = None, y: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Returns the cost, `bpp` and `psnr` at quality 50."""
-        return super().evaluate(x, _targets(x, y, kwargs), *args, **kwargs)
+        options = feeding.arguments("evaluate", (x, y, *args), kwargs, inputs.admit)
+        return super().evaluate(**options)
+
+    def predict(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        return super().predict(inputs.admit(x), *args, **kwargs)
+
+    def train_on_batch(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        return super().train_on_batch(inputs.admit(x), *args, **kwargs)
+
+    def test_on_batch(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        return super().test_on_batch(inputs.admit(x), *args, **kwargs)
+
+    def predict_on_batch(self, x: Any) -> Any:
+        return super().predict_on_batch(inputs.admit(x))
 
     def compute_loss(
         self,
@@ -219,7 +220,7 @@ class PhotoCodec(BuildsItself, Composite, keras.Model):
         sample_weight: Any = None,
         training: bool = True,
     ) -> tf.Tensor:
-        errors = tf.reduce_mean(tf.square(y_pred["pixels"] - _as_batch(x)), [1, 2, 3])
+        errors = tf.reduce_mean(tf.square(y_pred["pixels"] - tf.cast(x, tf.float32)), [1, 2, 3])
         # Rounding to whole pixel values adds the twelfth.
         psnr = 10 * keras.ops.log10(255**2 / (errors + 1 / 12))
         self.bpp_tracker.update_state(y_pred["bpp"], sample_weight)
@@ -254,20 +255,3 @@ class PhotoCodec(BuildsItself, Composite, keras.Model):
         self.compile(**keras.saving.deserialize_keras_object(config))
         if self.optimizer is not None:
             self.optimizer.build(self.trainable_variables)
-
-
-@functools.cache
-def _shipped(name: str, quantizer: str) -> PhotoCodec:
-    return PhotoCodec.pretrained(name, quantizer)
-
-
-def _targets(x: Any, y: Any, options: dict[str, Any]) -> Any:
-    """Keras drops the `sample_weight` of arrays that come without targets."""
-    return x if y is None and options.get("sample_weight") is not None else y
-
-
-def _as_batch(pixels: tf.Tensor) -> tf.Tensor:
-    if pixels.shape.rank != 4 or pixels.shape[3] not in (1, 3):
-        expected = "(batch, height, width, 3), or with one channel"
-        raise checks.invalid("pixels.shape", expected, tuple(pixels.shape))
-    return tf.cast(pixels, tf.float32)

@@ -1,7 +1,8 @@
 """Arithmetic that gives the same bits on every machine, at the speed of float32.
 
-Values are whole multiples of `1 / GRID` and small enough that float32 holds every sum of products
-exactly. Then the order of additions, and whether a multiplication is fused with one, cannot matter.
+Values are whole multiples of `1 / GRID`, and small enough that float32 holds every sum of products
+exactly. Then neither the order of the additions can matter, nor whether a multiplication is fused
+with one. The exported graph uses this to match the runtime, which computes the same in integers.
 """
 
 import math
@@ -11,14 +12,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice import checks
 from keras_lattice.networks.base import Shape
-
-GRID = 64
-LIMIT = 32
-"""No activation is larger. That makes 11 bits, which even a GPU's TF32 keeps."""
-_EXACT = 2**24
-_MANTISSA, _ONE = 2**23, 127 * 2**23
+from keras_lattice_runtime.photo._layout import BITS_OF_ONE, OCTAVE
+from keras_lattice_runtime.photo._layout import GRID as GRID
+from keras_lattice_runtime.photo._layout import LIMIT as LIMIT
+from keras_lattice_runtime.photo._weights import as_integers
 
 
 def on_grid(x: tf.Tensor) -> tf.Tensor:
@@ -27,13 +25,13 @@ def on_grid(x: tf.Tensor) -> tf.Tensor:
 
 
 def log2(x: tf.Tensor) -> tf.Tensor:
-    """Joins the powers of two by straight lines, as a float's own bits do. It has no gradient."""
-    return on_grid(tf.cast(tf.bitcast(x, tf.int32) - _ONE, tf.float32) * (1 / _MANTISSA))
+    """A logarithm that is straight between the powers of two. It has no gradient."""
+    return on_grid(tf.cast(tf.bitcast(x, tf.int32) - BITS_OF_ONE, tf.float32) * (1 / OCTAVE))
 
 
 def exp2(x: tf.Tensor) -> tf.Tensor:
     """The inverse of `log2`, for `|x| < 127`. It has no gradient."""
-    return tf.bitcast(tf.cast(x * _MANTISSA, tf.int32) + _ONE, tf.float32)
+    return tf.bitcast(tf.cast(x * OCTAVE, tf.int32) + BITS_OF_ONE, tf.float32)
 
 
 def magnitude(x: tf.Tensor) -> tf.Tensor:
@@ -85,17 +83,9 @@ def limited(x: tf.Tensor) -> tf.Tensor:
 
 
 def round_weights(kernel: np.ndarray, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rounds each filter to the finest power of two at which none of its sums can be inexact."""
-    if not all((np.abs(weights) < 2**10).all() for weights in (kernel, bias)):
-        raise checks.invalid("weights", "finite and below 1,024", "those of a diverged training")
-    kernel, bias = kernel.astype(np.float64), bias.astype(np.float64)
-    units = 2.0 ** np.arange(-16, 16)[:, None]
-    taps, offsets = np.rint(kernel[:, None] / units), np.rint(bias * GRID / units)
-    largest = np.abs(taps).sum(0) * LIMIT * GRID + np.abs(offsets)
-    fits = (largest < _EXACT) & (np.abs(taps).max(0) <= LIMIT * GRID)
-    unit = units[fits.argmax(0), 0]
-    rounded = np.rint(kernel / unit) * unit, np.rint(bias * GRID / unit) * unit / GRID
-    return rounded[0].astype(np.float32), rounded[1].astype(np.float32)
+    """Returns the float32 weights that the runtime's integers stand for."""
+    taps, offsets, units = as_integers(kernel, bias)
+    return taps * units, offsets.astype(np.float32) * units / GRID
 
 
 def smooth_exp2(x: tf.Tensor) -> tf.Tensor:

@@ -4,6 +4,8 @@ A level doubles the size of the picture decoded so far. The network has a *state
 4x4 pixels of the result, and a cell has 36 details: 3 colours in 3 bands at 4 places. They are
 coded in passes. Before each, the state predicts their means and scales, and after it, it takes in
 their values. At the end it corrects the merged picture.
+
+This version, in TensorFlow, serves training and export. The runtime has its own for files.
 """
 
 from collections.abc import Sequence
@@ -16,16 +18,11 @@ import tensorflow as tf
 from keras_lattice.networks.base import Shape
 from keras_lattice.photo import fixed_point, wavelet
 from keras_lattice.photo.fixed_point import Convolution, compand, magnitude, on_grid
-
-CELL = 4
-LEVEL_KINDS = 4
-"""The network tells this many of the finest levels apart. Coarser ones count as the last."""
-# Brightness goes round a cell's places in four passes, each band in an order of its own. Colour
-# follows a pass behind. The axes are place, band and colour.
-_SCHEDULE = np.array([[0, 1, 2], [2, 3, 0], [3, 2, 1], [1, 0, 3]])[..., None] + [0, 1, 1]
-PASSES = [np.flatnonzero(number == _SCHEDULE) for number in range(_SCHEDULE.max() + 1)]
-SMALLEST_SCALE = 0.0703125
-_COARSE_FEATURES, _CONDITIONS = 42, LEVEL_KINDS + 1
+from keras_lattice_runtime.photo import _layout as layout
+from keras_lattice_runtime.photo._layout import CELL as CELL
+from keras_lattice_runtime.photo._layout import LEVEL_KINDS as LEVEL_KINDS
+from keras_lattice_runtime.photo._layout import PASSES as PASSES
+from keras_lattice_runtime.photo._layout import SMALLEST_SCALE as SMALLEST_SCALE
 
 
 class Block(keras.layers.Layer):
@@ -52,8 +49,8 @@ class LevelWeights(keras.layers.Layer):
             return layer
 
         self.width, sizes = width, [len(channels) for channels in PASSES]
-        self.coarse_input = built(Convolution(width, 3), _COARSE_FEATURES)
-        self.condition_input = built(Convolution(width, gain=0.1), _CONDITIONS)
+        self.coarse_input = built(Convolution(width, 3), layout.COARSE_FEATURES)
+        self.condition_input = built(Convolution(width, gain=0.1), LEVEL_KINDS + 1)
         self.coarse_block = built(Block(width, 3))
         self.pass_blocks = [built(Block(width, 1)) for _ in sizes]
         self.pass_outputs = [built(Convolution(2 * size, gain=0.1)) for size in sizes]
@@ -65,19 +62,15 @@ class LevelWeights(keras.layers.Layer):
 
 
 class Level:
-    """The steps of one level, on pictures and details that are in steps and on the grid.
+    """The steps of one level, on pictures and details that are measured in the quantiser's steps.
 
     Args:
         weights: The convolutions.
         exact: Whether to run them in fixed point, or else differentiably.
-
-    Attributes:
-        reach: How many cells away an input of any step can change its output.
     """
 
     def __init__(self, weights: LevelWeights, exact: bool) -> None:
         self._weights, self._exact = weights, exact
-        self.reach = 3 + len(weights.picture_blocks)
 
     def start(self, coarse: tf.Tensor, conditions: tf.Tensor) -> tf.Tensor:
         """Returns the state that the half-size picture gives."""
@@ -90,9 +83,9 @@ class Level:
         """Returns the new state, and the `loc` and the `scale` of that pass's details."""
         state = self._block(self._weights.pass_blocks[number], state)
         means, logs = tf.split(self._output(self._weights.pass_outputs[number], state), 2, -1)
-        logs = tf.clip_by_value(3 * logs - 1, -10, 12)
+        logs = tf.clip_by_value(layout.LOG_GAIN * logs - 1, *layout.LOG_RANGE)
         scale = (fixed_point.exp2 if self._exact else fixed_point.smooth_exp2)(logs)
-        loc = means * (tf.stop_gradient(scale) + 0.375)
+        loc = means * (tf.stop_gradient(scale) + layout.MEAN_FLOOR)
         return state, on_grid(loc) if self._exact else loc, scale + SMALLEST_SCALE
 
     def absorb(self, number: int, state: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
@@ -107,7 +100,8 @@ class Level:
         state = self._add(state, self._apply(weights.picture_input, texture))
         for block in weights.picture_blocks:
             state = self._block(block, state)
-        correction = tf.nn.depth_to_space(self._output(weights.picture_output, state) * 0.125, CELL)
+        outputs = self._output(weights.picture_output, state)
+        correction = tf.nn.depth_to_space(outputs * layout.CORRECTION_GAIN, CELL)
         return picture + (on_grid(correction) if self._exact else correction)
 
     def _apply(self, convolution: Convolution, x: tf.Tensor) -> tf.Tensor:
@@ -129,7 +123,7 @@ def conditions(level: int, step: tf.Tensor) -> tf.Tensor:
     """Tells the network the level, 0 being the finest, and each picture's `(n, 1, 1, 1)` step."""
     kind = min(level, LEVEL_KINDS - 1)
     flags = tf.ones_like(step) * np.eye(LEVEL_KINDS, dtype=np.float32)[kind]
-    return tf.concat([flags, fixed_point.log2(step) - 4], -1)
+    return tf.concat([flags, fixed_point.log2(step) - layout.TYPICAL_LOG_STEP], -1)
 
 
 def analyse(picture: tf.Tensor) -> list[tf.Tensor]:
@@ -146,7 +140,7 @@ def _features(values: tf.Tensor) -> tf.Tensor:
 
 def _coarse_features(coarse: tf.Tensor) -> tf.Tensor:
     slopes = tf.concat([wavelet.following(coarse, axis) - coarse for axis in (1, 2)], -1)
-    slopes = compand(tf.nn.space_to_depth(slopes, 2) * 0.5)
+    slopes = compand(tf.nn.space_to_depth(slopes, 2) * layout.SLOPE_GAIN)
     return tf.concat([slopes, _features(wavelet.split(coarse)[1])], -1)
 
 
@@ -156,4 +150,4 @@ def _merged(coarse: tf.Tensor, passes: Sequence[tf.Tensor]) -> tuple[tf.Tensor, 
     for axis in (1, 2):
         neighbours = wavelet.following(blurred, axis) + wavelet.preceding(blurred, axis)
         blurred = on_grid(neighbours * 0.25 + blurred * 0.5)
-    return picture, compand(tf.nn.space_to_depth((picture - blurred) * 4, CELL))
+    return picture, compand(tf.nn.space_to_depth((picture - blurred) * layout.TEXTURE_GAIN, CELL))

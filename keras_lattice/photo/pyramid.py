@@ -1,26 +1,18 @@
-"""The order in which a picture is coded. Training, encoding and decoding all follow it."""
+"""The order in which a picture is coded, in TensorFlow, for training and export."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
-from keras_lattice.photo.network import CELL, PASSES, conditions
+from keras_lattice.photo.network import conditions
+from keras_lattice_runtime.photo._layout import BASE_SPREAD, CELL, PASSES
+from keras_lattice_runtime.photo._layout import LEVELS as LEVELS
+from keras_lattice_runtime.photo._layout import Size as Size
+from keras_lattice_runtime.photo._layout import sizes as sizes
 
-LEVELS = 7
-Size = tuple[Any, Any]
 Code = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 """Maps the `loc` and the `scale` of the next latents to their quantised values, on the grid."""
-
-
-def sizes(size: Size, levels: int = LEVELS) -> list[Size]:
-    """Returns the picture's size at each level, and that of the base. Each fills whole cells."""
-    result = [size]
-    for _ in range(levels):
-        height, width = ((side + CELL - 1) // CELL * (CELL // 2) for side in result[-1])
-        result.append((height, width))
-    return result
 
 
 def size_of(picture: tf.Tensor) -> Size:
@@ -61,23 +53,22 @@ def descend(
     """Codes the base and then each level's passes, and yields each level's picture.
 
     Args:
-        level: A `Level`, or anything with its steps.
+        level: A `network.Level`.
         code: Is called for each of the latents in turn.
-        size: Of the whole picture.
-        step: `(batch, 1, 1, 1)`, in pixel values.
-        levels: As for `ascend`.
-        finish_last: Replaces `level.finish` for the whole picture.
+        size: The height and the width of the whole picture.
+        step: The quantiser's step in pixel values, `(batch, 1, 1, 1)`.
+        levels: How many times the picture was halved.
+        finish_last: Replaces `level.finish` at the finest level.
     """
     *level_sizes, base_size = sizes(size, levels)
     loc = tf.zeros([step.shape[0] or tf.shape(step)[0], *base_size, 3])
-    spread = np.array([64.0, 16.0, 8.0]) * 2**levels
+    spread = BASE_SPREAD * 2**levels
     picture = code(loc, loc + tf.cast(spread / tf.cast(step, tf.float64), tf.float32))
     for number, (height, width) in reversed(list(enumerate(level_sizes))):
         state, passes = level.start(picture, conditions(number, step)), []
         for index in range(len(PASSES)):
             state, loc, scale = level.predict(index, state)
             passes.append(code(loc, scale))
-            del loc, scale  # A large picture's would otherwise outlive the next.
             state = level.absorb(index, state, passes[-1])
         finish = finish_last if finish_last and number == 0 else level.finish
         picture = finish(state, picture, *passes)[:, :height, :width]

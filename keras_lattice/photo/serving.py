@@ -12,11 +12,11 @@ from keras_lattice_runtime.photo._container import STEP_UNITS
 
 def write_saved_model(weights: network.LevelWeights, path: files.PathLike) -> None:
     """Writes the signatures `analysis` and `synthesis`, for batches of RGB pictures of any size."""
-    level = network.Level(weights, exact=True)
+    level, levels = network.Level(weights, exact=True), pyramid.LEVELS
 
     def analysis(pixels: tf.Tensor, quality: tf.Tensor) -> dict[str, tf.Tensor]:
         picture = wavelet.from_pixels(pixels, _steps(quality, pixels))
-        latents, count = pyramid.ascend(network.analyse, picture)[0], tf.shape(pixels)[0]
+        latents, count = pyramid.ascend(network.analyse, picture, levels)[0], tf.shape(pixels)[0]
         rows = [tf.reshape(part, [count, -1]) for part in latents]
         return {"latents": tf.concat(rows, 1), "size": tf.shape(pixels)[1:3]}
 
@@ -28,7 +28,7 @@ def write_saved_model(weights: network.LevelWeights, path: files.PathLike) -> No
             values = tf.reshape(latents[:, ends[-2] : ends[-1]], tf.shape(loc))
             return on_grid(tf.ensure_shape(values, loc.shape))
 
-        *_, picture = pyramid.descend(level, take, (size[0], size[1]), steps)
+        *_, picture = pyramid.descend(level, take, (size[0], size[1]), steps, levels)
         return {"pixels": tf.cast(tf.math.rint(wavelet.to_pixels(picture, steps)), tf.uint8)}
 
     quality = tf.TensorSpec([], tf.float32, "quality")

@@ -1,28 +1,26 @@
 """The fixed part of the transform: opponent colours, and one level of the CDF 9/7 wavelet.
 
-Both are orthonormal or nearly so, and a squared error in any coefficient is as much in the pixels.
-All tensors are `(batch, height, width, channels)`.
+Both are orthonormal or nearly so. A squared error in any coefficient therefore becomes the same
+squared error in the pixels. All tensors are `(batch, height, width, channels)`.
+
+This version, in TensorFlow, serves training and export. The runtime has its own for files.
 """
 
 import numpy as np
 import tensorflow as tf
 
 from keras_lattice.photo.fixed_point import on_grid
-
-_COLOURS = ([[1, 1, 1], [1, 0, -1], [1, -2, 1]] / np.sqrt([[3], [2], [6]])).astype(np.float32)
-# The lifting steps of Daubechies and Sweldens (1998): predict and update, twice.
-_LIFTS = ((-1.586134342, -0.05298011854), (0.8829110762, 0.4435068522))
-_GAIN = 1.149604398
+from keras_lattice_runtime.photo._layout import COLOURS, GAIN, LIFTS, MID_GREY
 
 
 def from_pixels(pixels: tf.Tensor, step: tf.Tensor) -> tf.Tensor:
     """Maps RGB or grey in 0..255 to brightness and two colour differences, in steps."""
-    return _mix(tf.cast(pixels, tf.float32) - 128, _COLOURS) / step
+    return _mix(tf.cast(pixels, tf.float32) - MID_GREY, COLOURS) / step
 
 
 def to_pixels(picture: tf.Tensor, step: tf.Tensor) -> tf.Tensor:
     """The inverse of `from_pixels`, clipped to 0..255."""
-    return tf.clip_by_value(_mix(picture * step, _COLOURS.T) + 128, 0, 255)
+    return tf.clip_by_value(_mix(picture * step, COLOURS.T) + MID_GREY, 0, 255)
 
 
 def split(picture: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -58,15 +56,15 @@ def _split_axis(x: tf.Tensor, axis: int) -> tuple[tf.Tensor, tf.Tensor]:
     sizes = _sizes(x)
     sizes[axis : axis + 1] = sizes[axis] // 2, 2
     low, high = tf.unstack(tf.reshape(x, sizes), axis=axis + 1)
-    for predict, update in _LIFTS:
+    for predict, update in LIFTS:
         high += on_grid(predict * (low + following(low, axis)))
         low += on_grid(update * (high + preceding(high, axis)))
-    return on_grid(low * _GAIN), on_grid(high * (1 / _GAIN))
+    return on_grid(low * GAIN), on_grid(high * (1 / GAIN))
 
 
 def _merge_axis(low: tf.Tensor, high: tf.Tensor, axis: int) -> tf.Tensor:
-    even, odd = on_grid(low * (1 / _GAIN)), on_grid(high * _GAIN)
-    for predict, update in reversed(_LIFTS):
+    even, odd = on_grid(low * (1 / GAIN)), on_grid(high * GAIN)
+    for predict, update in reversed(LIFTS):
         even -= on_grid(update * (odd + preceding(odd, axis)))
         odd -= on_grid(predict * (even + following(even, axis)))
     sizes = _sizes(low)

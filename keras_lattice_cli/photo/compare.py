@@ -16,11 +16,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from keras_lattice.experiments import photo_report
     from keras_lattice_runtime import _files as files
+    from keras_lattice_runtime.photo import _report as report
 
-    for name in photo_report.OUTPUTS:
+    for name in report.OUTPUTS:
         files.refuse_overwrite(args.out / name, args.overwrite)
     codec = common.load_codec(args.model)
-    print(photo_report.compare(codec, args.input, args.out, args.bpp, not args.quiet))
-    print(messages.printable(f"Wrote {', '.join(photo_report.OUTPUTS)} to {args.out}"))
+    print(report.compare(codec, args.input, args.out, args.bpp, not args.quiet))
+    print(messages.printable(f"Wrote {', '.join(report.OUTPUTS)} to {args.out}"))

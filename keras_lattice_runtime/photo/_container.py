@@ -22,6 +22,8 @@ STEP_UNITS = 256
 _FIXED = struct.Struct("<4sBB4sH")
 _HAS_PROFILE = 8
 _SMALLEST_STEP = 2 * STEP_UNITS
+# A segment of latents takes at least 2 bytes, and holds the values of fewer than 2^20 pixels.
+_MOST_PIXELS_PER_BYTE = 2**19
 
 
 class Content(NamedTuple):
@@ -109,6 +111,8 @@ def _parse(body: bytes) -> Content:
         length, start = read_varint(body, end) if is_present else (0, end)
         end = start + length
         sections.append(body[start:end])
+    if height * width > _MOST_PIXELS_PER_BYTE * (len(body) - end):
+        raise FormatError(f"The file is cut short: it cannot hold {width} x {height} pixels.")
     profile = sections[0] and _inflate(sections[0], MAX_PROFILE_BYTES)
     shape = (height, width, channels) if channels else (height, width)
     return Content(weights, shape, step, body[end:], sections[1], profile)

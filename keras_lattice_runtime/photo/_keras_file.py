@@ -7,7 +7,6 @@ numbers are taken from it, so a stranger's file cannot run code.
 import contextlib
 import io
 import json
-import math
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,12 +16,12 @@ import numpy as np
 from keras_lattice_runtime import _checks as checks
 from keras_lattice_runtime import _files as files
 from keras_lattice_runtime._errors import FormatError
+from keras_lattice_runtime.entropy._tables import SHAPES
 from keras_lattice_runtime.photo import _weights
 
 _REGISTERED_NAME = "keras_lattice>PhotoCodec"
 # The largest network has 95 MB of weights, and an optimiser keeps up to three more copies.
 _MOST_BYTES = 2**29
-_TABLES, _LARGEST_TABLE = 4, 2**16
 
 
 class Stored(NamedTuple):
@@ -66,18 +65,19 @@ def _stored(config: dict[str, Any], store: Any) -> Stored:
     # Keras files the network under whichever of the model's attributes it comes to first.
     network = store["network" if "network" in store else "layers/level_weights"]
     weights = [
-        _array(network[f"{path}/vars/{number}"], math.prod(dimensions))
+        _array(network[f"{path}/vars/{number}"], dimensions)
         for path, shape in _weights.shapes(width, depth).items()
         for number, dimensions in enumerate(shape.arrays)
     ]
-    tables = [_array(store[f"entropy_model/vars/{n}"], _LARGEST_TABLE) for n in range(_TABLES)]
+    tables = [_array(store[f"entropy_model/vars/{n}"], shape) for n, shape in enumerate(SHAPES)]
     return Stored(weights, config["quantizer"], config["states"], tables)
 
 
-def _array(dataset: Any, most: int) -> np.ndarray:
+def _array(dataset: Any, shape: tuple[int, ...]) -> np.ndarray:
     # HDF5 lets an array claim any size, and take its values from other files.
-    if dataset.size > most or dataset.dtype.itemsize > 8 or dataset.external or dataset.is_virtual:
-        raise ValueError(f"its array {dataset.name} is too large, or is stored elsewhere")
+    is_elsewhere = dataset.external or dataset.is_virtual
+    if dataset.shape != shape or dataset.dtype.itemsize > 8 or is_elsewhere:
+        raise ValueError(f"its array {dataset.name} does not hold {shape} numbers of its own")
     array: np.ndarray = dataset[...]
     if dataset.attrs.get("dtype") == "bfloat16":
         # NumPy lacks this type, which is the upper half of a float32.

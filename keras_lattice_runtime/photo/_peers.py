@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 HIGHEST_PSNR = 70.0
-"""What a picture counts as at most in a mean, which an exact one would make infinite."""
+"""No picture counts as more in a mean. An exact copy would otherwise make the mean infinite."""
 
 
 class Contender(NamedTuple):
@@ -46,8 +46,14 @@ PEERS = {
 }
 
 
+def available() -> dict[str, Contender]:
+    """Returns those of `PEERS` that this build of Pillow can write."""
+    Image.init()
+    return {name: peer for name, peer in PEERS.items() if name.upper() in Image.SAVE}
+
+
 def psnr(original: np.ndarray, decoded: np.ndarray) -> float:
-    """Returns the PSNR of uint8 pixels over all their channels, in decibels."""
+    """Returns the peak signal-to-noise ratio over all channels of uint8 pixels, in decibels."""
     pairs = zip(*(np.array_split(x, x.size // 2**22 + 1) for x in (original, decoded)), strict=True)
     error = sum(np.square(np.subtract(a, b, dtype=np.int32)).sum(dtype=np.int64) for a, b in pairs)
     return 10 * math.log10(255**2 * original.size / error) if error else math.inf

@@ -35,7 +35,7 @@ def analyse(pixels: np.ndarray, step: float) -> list[np.ndarray]:
     """
     latents: list[np.ndarray] = []
     picture = pixels.transpose(2, 0, 1)
-    for level, size in enumerate(layout.sizes(pixels.shape[:2])[1:]):
+    for level, size in enumerate(layout.sizes(pixels.shape[:2], LEVELS)[1:]):
         coarse, passes = np.empty((3, *size), np.float32), list(_empty_passes(level, size))
         split = functools.partial(_split, picture, step, coarse, passes)
         threads.each(split, tiles.balanced(_cells(size)))
@@ -63,7 +63,7 @@ def decode(network: Network, read: Read, size: Size, step: float, channels: int)
     """
 
     def arrays() -> Iterator[np.ndarray]:
-        half_sizes = layout.sizes(size)[1:]
+        half_sizes = layout.sizes(size, LEVELS)[1:]
         yield np.empty((*half_sizes[-1], 3), np.float32)
         for level in reversed(range(LEVELS)):
             yield from _empty_passes(level, half_sizes[level])
@@ -100,7 +100,7 @@ class _Walk:
         """Codes everything but the finest level, and returns the picture that it builds on."""
         picture = self._code_next(self._predict_base).transpose(2, 0, 1)
         for level in reversed(range(1, LEVELS)):
-            coarse, (height, width) = picture, layout.sizes(size)[level]
+            coarse, (height, width) = picture, layout.sizes(size, LEVELS)[level]
             state, passes = self.code_level(level, coarse)
             picture = np.empty((3, 2 * coarse.shape[1], 2 * coarse.shape[2]), np.float32)
             self.finish_level(state, coarse, passes, functools.partial(_paste, picture))

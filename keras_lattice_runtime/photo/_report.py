@@ -7,19 +7,22 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 from tqdm import tqdm
 
-from keras_lattice import checks
-from keras_lattice.experiments import plots, report
-from keras_lattice.photo import PhotoCodec, SizeError
+from keras_lattice_runtime import _checks as checks
 from keras_lattice_runtime import _files as files
+from keras_lattice_runtime import _plots as plots
+from keras_lattice_runtime._markdown import markdown
 from keras_lattice_runtime.photo import _images as images
 from keras_lattice_runtime.photo import _peers as peers
 from keras_lattice_runtime.photo import _pictures as pictures
+from keras_lattice_runtime.photo._codec import PhotoCodec
+from keras_lattice_runtime.photo._quality import SizeError
 
 OURS = "PhotoCodec"
 OUTPUTS = ("table.md", "rate_distortion.png", "crops.png")
-_CROP = 160
+_CROP = 160  # Pixels on a side.
 _MOST_CROPS = 6
 _LONGEST_SIDE = 16_383  # WebP's limit.
 
@@ -36,14 +39,18 @@ def compare(
             "Comparing needs Matplotlib and SciPy. In the checkout: pip install '.[plots]'"
         )
     paths = [p for path in inputs for p in (images.list_images(path) if path.is_dir() else [path])]
-    contenders = {OURS: peers.ours(codec), **peers.PEERS}
+    for name in OUTPUTS:
+        files.refuse_input_as_output(out / name, paths)
+    contenders = {OURS: peers.ours(codec), **peers.available()}
+    for name in peers.PEERS.keys() - contenders.keys():
+        warnings.warn(f"Left out: this build of Pillow cannot write {name}.", stacklevel=2)
     measured: list[dict[str, np.ndarray]] = []
     crops: list[Crops] = []
     for path in tqdm(paths, unit="picture", disable=not progress):
         try:
             pixels = _read(path)
             measured.append({name: peers.measure(c, pixels) for name, c in contenders.items()})
-        except (ValueError, OSError) as error:
+        except (ValueError, OSError, Image.DecompressionBombError) as error:
             warnings.warn(f"Left out: {error}", stacklevel=2)
             continue
         if len(crops) < _MOST_CROPS:
@@ -62,7 +69,7 @@ def compare(
 
 
 def tabulate(curves: Mapping[str, np.ndarray]) -> str:
-    """Returns each codec's PSNR at some sizes, and the Bjøntegaard rate of ours against it."""
+    """Returns a table of each codec's PSNR at some sizes, and of our bytes beside its own."""
     rates, rows = (0.25, 0.5, 1, 2), []
     for name, curve in curves.items():
         sizes, scores = curve[np.argsort(curve[:, 0])].T
@@ -71,7 +78,7 @@ def tabulate(curves: Mapping[str, np.ndarray]) -> str:
         cells = [*(f"{score:.2f}" for score in at_rates), f"{change:+.1f}%"]
         rows.append([name, *("" if "nan" in cell else cell for cell in cells)])
     header = ["codec", *(f"dB at {rate} bpp" for rate in rates), f"{OURS}'s bytes at equal PSNR"]
-    return report.markdown(header, rows)
+    return markdown(header, rows)
 
 
 def equal_size_crops(codec: PhotoCodec, pixels: np.ndarray, bpp: float) -> Crops:
@@ -81,7 +88,7 @@ def equal_size_crops(codec: PhotoCodec, pixels: np.ndarray, bpp: float) -> Crops
     except SizeError as error:
         data = error.data or codec.compress(pixels, 0)
     results = {OURS: (data, codec.decompress(data))}
-    for name, peer in peers.PEERS.items():
+    for name, peer in peers.available().items():
         theirs = _smallest_of_at_least(peer, pixels, len(data))
         results[name] = theirs, peer.decode(theirs)
     top, left = (max(side - _CROP, 0) // 2 for side in pixels.shape[:2])
