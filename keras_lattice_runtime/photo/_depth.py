@@ -1,48 +1,79 @@
-"""Finds the bits that Pillow drops when it opens a deep colour image as an 8-bit one."""
+"""Brings samples of any depth and range to 8 bits."""
 
-import re
-import sys
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageFile
+from PIL import ImageFile
 
-_BITS_PER_SAMPLE = 258
-_HEADER_BYTES = 2**16
-_OTHER_BYTE = {"B": "L", "L": "B", "N": "B" if sys.byteorder == "little" else "L"}
+from keras_lattice_runtime import _checks as checks
+from keras_lattice_runtime.photo import _formats as formats
+from keras_lattice_runtime.photo._formats import raster
+from keras_lattice_runtime.photo._formats.raster import Raster
+
+# A range is guessed from all but this share of the samples at each end, so outliers cannot set it.
+_OUTLIERS = 0.01
+# Resizing and sharpening overshoot black and white, by up to about this share of the range.
+_OVERSHOOT = 0.25
+# Highlights may be this many times brighter than 1. It lies halfway to 255 on a log scale.
+_HIGHLIGHTS = 16
+_SAMPLES_TO_GUESS_FROM = 2**20
+
+
+def to_eight_bits(stored: Raster) -> tuple[np.ndarray, str]:
+    """Returns uint8 samples with straight alpha, and a note if they hold less than the file."""
+    samples = stored.samples
+    is_plain = not stored.is_inverted and not stored.is_premultiplied
+    if samples.dtype == np.uint8 and stored.white == 255 and is_plain:
+        note = "has more than 8 bits a channel, and is scaled to 8."
+        return samples, note if stored.is_narrowed else ""
+
+    colours = raster.COLOUR_CHANNELS[stored.space]
+    black, white = (0, stored.white) if stored.white else _guess_range(samples[..., :colours])
+    result, is_exact = np.empty(samples.shape, np.uint8), True
+    for rows in raster.bands(len(samples), samples[0].size):
+        values = (samples[rows].astype(np.float64) - black) * (255 / (white - black))
+        is_exact = is_exact and bool(np.abs(values - np.rint(values)).max() < 1e-4)
+        colour, alpha = values[..., :colours], values[..., colours:]
+        if stored.is_premultiplied:
+            np.divide(255 * colour, alpha, out=colour, where=alpha > 0)
+        if stored.is_inverted:
+            np.subtract(255, colour, out=colour)
+        result[rows] = np.rint(values.clip(0, 255))
+    if stored.white and (is_exact or stored.white < 255):
+        return result, ""
+    note = f"has more than 8 bits a channel. {black:g} to {white:g} is scaled to 0 to 255."
+    if samples.min() < black or samples.max() > white:
+        note += " Values outside that range are clipped."
+    return result, note
 
 
 def loses_bits(path: Path, image: ImageFile.ImageFile) -> bool:
-    """Tells whether an opened, but not yet loaded, image holds more than its 8-bit form will."""
-    if image.mode.startswith(("I", "F")) or not _is_deep(path, image):
-        return False
-    # An 8-bit value that was widened has the same high and low byte.
-    try:
-        with Image.open(path) as high, Image.open(path) as low:
-            low.tile = [tile._replace(args=_other_byte(tile.args)) for tile in image.tile]
-            return low.tile == image.tile or not np.array_equal(np.asarray(high), np.asarray(low))
-    except (OSError, ValueError):
-        return True
+    """Tells whether a file, opened by Pillow as `image`, holds more than that image's 8 bits."""
+    return not image.mode.startswith(("I", "F")) and bool(to_eight_bits(formats.decode(path))[1])
 
 
-def _is_deep(path: Path, image: ImageFile.ImageFile) -> bool:
-    if image.format == "TIFF":
-        return bool(np.max(image.getexif().get(_BITS_PER_SAMPLE, 8)) > 8)
-    if image.format == "PPM":
-        return any(isinstance(t.args, tuple) and np.max(t.args[1:]) > 255 for t in image.tile)
-    if image.format not in ("AVIF", "JPEG2000", "SGI"):
-        return any(re.search(";16[BLN]", str(tile.args)) for tile in image.tile)
-    with path.open("rb") as file:
-        header = file.read(_HEADER_BYTES)
-    if image.format == "SGI":
-        return header[3] > 1
-    if image.format == "AVIF":
-        return any(flags[0] & 0x40 for flags in re.findall(rb"av1C\x81.(.)", header, re.S))
-    sizes = re.search(rb"\xff\x4f\xff\x51.{38}(.)", header, re.S)
-    return sizes is not None and sizes[1][0] & 0x7F > 7
+def _guess_range(samples: np.ndarray) -> tuple[float, float]:
+    """Returns black and white for floats or signed integers, whose files name neither.
 
-
-def _other_byte(args: tuple[object, ...] | str | None) -> tuple[object, ...] | str | None:
-    if isinstance(args, str):
-        return re.sub(r"(?<=;16)[BLN]", lambda order: _OTHER_BYTE[order[0]], args)
-    return (_other_byte(args[0]), *args[1:]) if args and isinstance(args[0], str) else args
+    It takes the first of 0 to 1, 0 to 255 and 0 to 65535 that suits nearly all the samples.
+    Failing that it takes their own range.
+    """
+    least, most = float(samples.min()), float(samples.max())
+    if not np.isfinite([least, most]).all():
+        raise checks.invalid("pixels", "finite", "NaN or infinity")
+    step = -(-samples.size // _SAMPLES_TO_GUESS_FROM)
+    chosen = samples[:: min(step, len(samples))].astype(np.float64)
+    low, high = np.quantile(chosen, [_OUTLIERS, 1 - _OUTLIERS])
+    # A few stars on a black sky are the picture, and no outliers.
+    high = high if high > 0 else most
+    is_whole = np.array_equal(chosen, np.rint(chosen))
+    limit_of_one = 1 if is_whole else _HIGHLIGHTS
+    suits = {
+        1: samples.dtype.kind == "f" and high <= limit_of_one,
+        255: high <= 255 * (1 + _OVERSHOOT),
+        65535: 65535 / _HIGHLIGHTS < high <= 65535 * (1 + _OVERSHOOT),
+    }
+    white = next((white for white, is_suited in suits.items() if is_suited), None)
+    if white and low >= -_OVERSHOOT * min(white, max(high, 1)) + 1e-9:
+        return 0, white
+    return min(least, 0), max(most, min(least, 0) + 1e-30)

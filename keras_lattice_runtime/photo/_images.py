@@ -1,30 +1,42 @@
-"""Images as they are displayed, from files and folders."""
+"""Finding pictures in folders, and reading them as examples whose every value must be kept."""
 
 import os
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image
 
 from keras_lattice_runtime import _checks as checks
-from keras_lattice_runtime.photo import _depth as depth
+from keras_lattice_runtime.photo import _pictures as pictures
+from keras_lattice_runtime.photo._formats import RAW_SUFFIXES, others
+from keras_lattice_runtime.photo._formats.others import count_frames as count_frames
 
-# Pillow knows these by name, but cannot decode them by itself.
-_STUBS = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF"}
-_EXTENSIONS = Image.registered_extensions()
-FORMATS = [name for name in Image.ID if name not in _STUBS]
-IMAGE_SUFFIXES = {".mpo"} | {suffix for suffix, name in _EXTENSIONS.items() if name in FORMATS}
-_OTHER_PICTURES = {
-    *(".avif", ".heic", ".heif", ".jxl", ".exr", ".hdr", ".svg", ".eps", ".dcm"),
-    *(".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".raf", ".rw2"),
-} - IMAGE_SUFFIXES
+# Pictures that Pillow decodes only with a plugin, or not at all.
+OTHER_SUFFIXES = {
+    *(".avif", ".heic", ".heif", ".hif", ".jxl", ".exr", ".hdr", ".svg", ".eps", ".dcm"),
+    *RAW_SUFFIXES,
+}
+
+
+def suffixes() -> set[str]:
+    """Returns the suffixes of the pictures that can be read."""
+    formats = {*others.formats(), "MPO"}
+    return {suffix for suffix, name in Image.registered_extensions().items() if name in formats}
+
+
+def __getattr__(name: str) -> Any:
+    # These two are worked out on first use, because that imports all of Pillow's plugins.
+    if name in ("FORMATS", "IMAGE_SUFFIXES"):
+        return others.formats() if name == "FORMATS" else suffixes()
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def is_image(path: Path) -> bool:
     """Tells whether `path` is a file with an image's suffix."""
-    return path.suffix.lower() in IMAGE_SUFFIXES and path.is_file()
+    return path.suffix.lower() in suffixes() and path.is_file()
 
 
 def has_images(folder: Path) -> bool:
@@ -39,8 +51,10 @@ def list_images(folder: Path) -> list[Path]:
     """
     if is_image(folder):
         return [folder]
-    entries = sorted(walk(folder))
-    left_out = [p for p in entries if p.suffix.lower() in _OTHER_PICTURES or not p.exists()]
+    if folder.is_file():
+        raise checks.invalid("data", "an image, or a folder of images", str(folder))
+    entries, unreadable = sorted(walk(folder)), OTHER_SUFFIXES - suffixes()
+    left_out = [p for p in entries if p.suffix.lower() in unreadable or not os.path.exists(p)]
     if left_out:
         warnings.warn(
             f"Left out {len(left_out)} broken link(s) or picture(s) in a format that Pillow "
@@ -66,11 +80,6 @@ def walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
             yield from walk(entry, above)
 
 
-def count_frames(image: Image.Image) -> int:
-    """Counts frames or pages. A camera's further ones are previews, and Photoshop's are layers."""
-    return 1 if image.format in ("MPO", "PSD") else getattr(image, "n_frames", 1)
-
-
 def read_images(paths: list[Path]) -> np.ndarray:
     """Reads images of one size as uint8: `(n, h, w)` if all are grey, else `(n, h, w, 3)`."""
     images = [read_image(path) for path in paths]
@@ -86,25 +95,18 @@ def read_images(paths: list[Path]) -> np.ndarray:
 
 
 def read_image(path: Path) -> np.ndarray:
-    """Reads an image as it is displayed: `(h, w)` if it has no colour, else `(h, w, 3)`."""
-    try:
-        with Image.open(path, formats=FORMATS) as stored:
-            is_deep = depth.loses_bits(path, stored)
-            frames = count_frames(stored)
-            image = ImageOps.exif_transpose(stored)
-    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
-        raise ValueError(f"Cannot read the image {path}: {error}") from error
+    """Reads an image as `(h, w)` if it has no colour, or else as `(h, w, 3)`.
+
+    It is `pictures.read`, except that it refuses a file whose content these shapes cannot hold.
+    """
+    picture, frames, depth_note, notes = pictures.load(path)
     if frames > 1:
         raise ValueError(f"{path} must hold one image. Received: {frames} frames")
-    if is_deep:
-        raise ValueError(f"{path} must have 8 bits a channel. Received: a deeper {stored.format}")
-    if image.mode.startswith(("I", "F")):
-        # Pillow would clip these at 255.
-        deep = np.asarray(image)
-        if image.mode == "F" or (deep % 257).any() or deep.min() < 0 or deep.max() > 65535:
-            raise ValueError(f"{path} must have 8 bits a channel. Received: mode {image.mode}")
-        return (deep // 257).astype(np.uint8)
-    pixels = np.asarray(image.convert("RGBA"))
-    if (pixels[..., 3] != 255).any():
+    if depth_note:
+        raise ValueError(f"{path} must have 8 bits a channel. Received: a deeper image")
+    colours = pictures.colours(picture.pixels)
+    if (np.atleast_3d(picture.pixels)[..., colours.shape[2] :] != 255).any():
         raise ValueError(f"{path} must be opaque. Received: an image with transparent pixels")
-    return pixels[..., 0] if (pixels[..., :3] == pixels[..., :1]).all() else pixels[..., :3]
+    for note in notes:
+        warnings.warn(f"{path} {note}", stacklevel=2)
+    return colours[..., 0] if (colours == colours[..., :1]).all() else colours

@@ -1,25 +1,38 @@
-"""Picture files in and out, as a viewer shows them."""
+"""Reading picture files as a viewer shows them, and writing them."""
 
-import contextlib
 import io
+import struct
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from PIL import Image, ImageCms, ImageOps
+from PIL import Image
 
 from keras_lattice_runtime import _checks as checks
 from keras_lattice_runtime import _files as files
 from keras_lattice_runtime.photo import _depth as depth
-from keras_lattice_runtime.photo import _images as images
+from keras_lattice_runtime.photo import _formats as formats
+from keras_lattice_runtime.photo import _profiles as profiles
+from keras_lattice_runtime.photo._formats.raster import COLOUR_CHANNELS, Raster
+from keras_lattice_runtime.photo._formats.raster import MAX_PIXELS as MAX_PIXELS
+from keras_lattice_runtime.photo._formats.raster import check_size as check_size
 
-MAX_PIXELS = 250_000_000
-_GREY_MODES = ("1", "L", "LA", "La")
-_PROFILE_SPACE = slice(16, 20)
-_WITH_PROFILES = ("PNG", "JPEG", "TIFF", "WEBP", "AVIF")
-_WITH_ALPHA = ("PNG", "TIFF", "WEBP", "AVIF", "TGA", "JPEG2000")
+# For each EXIF orientation: whether to transpose, then the steps along rows and along columns.
+_TURNS = {
+    **{1: (False, 1, 1), 2: (False, 1, -1), 3: (False, -1, -1), 4: (False, -1, 1)},
+    **{5: (True, 1, 1), 6: (True, 1, -1), 7: (True, -1, -1), 8: (True, -1, 1)},
+}
+# The largest profile that each format holds. JPEG cuts one into at most 255 segments.
+_PROFILE_LIMITS = {**dict.fromkeys(("PNG", "TIFF", "WEBP", "AVIF"), 2**31), "JPEG": 255 * 65519}
+_WITH_ALPHA = ("PNG", "TIFF", "WEBP", "AVIF", "TGA", "JPEG2000", "QOI")
+# The longest side of each format. That of AVIF is what its decoders accept.
+_SIDE_LIMITS = {
+    **dict.fromkeys(("GIF", "PCX", "SGI", "TGA"), 65535),
+    **{"JPEG": 65500, "AVIF": 32768, "WEBP": 16383},
+}
+# Pillow writes these, but as icons of other sizes or as documents.
+_NOT_FOR_PICTURES = ("ICO", "ICNS", "EPS", "PDF", "PALM", "BUFR", "GRIB", "HDF5", "WMF")
 # Each format's settings that lose least.
 _SAVING: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 95, "subsampling": 0},
@@ -35,56 +48,105 @@ class Picture(NamedTuple):
     profile: bytes = b""
 
 
+class Reading(NamedTuple):
+    """A picture, and what its file holds beyond it. Each note lacks its subject, the file."""
+
+    picture: Picture
+    frames: int
+    depth_note: str
+    other_notes: list[str]
+
+
 def read(path: files.PathLike) -> Picture:
-    """Reads a picture upright. A warning names whatever of its pixels is lost.
+    """Reads a picture upright, in 8 bits a channel. A warning names whatever is lost.
+
+    The pixels are `(height, width)` for opaque grey, and otherwise have channels last.
 
     Raises:
-        ValueError: If Pillow cannot read it, or it has more than `MAX_PIXELS`.
+        ValueError: If the file cannot be read rightly, or has more than 250 megapixels.
     """
-    path = Path(path)
+    picture, frames, depth_note, notes = load(Path(path))
+    if frames > 1:
+        _warn(f"{path} has {frames} frames. Only the first is kept.")
+    for note in filter(None, [depth_note, *notes]):
+        _warn(f"{path} {note}")
+    return picture
+
+
+def load(path: Path) -> Reading:
+    """Reads a picture, and leaves it to the caller to warn of a loss or to refuse it."""
     try:
-        with _any_size(), Image.open(path, formats=images.FORMATS) as image:
-            check_size(image.height, image.width)
-            frames = images.count_frames(image)
-            if frames > 1:
-                _notice(f"{path} has {frames} frames. Only the first is kept.")
-            if depth.loses_bits(path, image):
-                _notice(f"{path} has more than 8 bits a channel, and is scaled to 8.")
-            # Pillow opens deep grey with alpha as RGBA.
-            is_grey = any(tile.args == "LA;16B" for tile in image.tile)
-            ImageOps.exif_transpose(image, in_place=True)
-            return _as_picture(image.convert("LA") if is_grey else image, path)
+        return _as_picture(formats.decode(path))
+    except MemoryError:
+        raise
     # Each of Pillow's decoders has its own errors for a damaged file.
     except Exception as error:
-        raise ValueError(f"Cannot read the picture {path}: {error}") from error
+        cause = getattr(error, "strerror", None) or error
+        if isinstance(error, struct.error | IndexError):
+            cause = "its header is damaged or cut short"
+        raise ValueError(f"Cannot read the picture {path}: {cause}") from error
 
 
 def write(path: files.PathLike, picture: Picture) -> None:
-    """Writes the format that the suffix names, atomically, or raises if it would drop alpha."""
-    name = writable_format(Path(path))
-    pixels = picture.pixels
-    image = Image.fromarray(pixels[..., 0] if pixels.shape[2:] == (1,) else pixels)
-    if "A" in image.mode and name not in _WITH_ALPHA:
-        raise checks.invalid("output", "of a format with alpha, such as .png", str(path))
-    if picture.profile and name not in _WITH_PROFILES:
-        _notice(f"{path} cannot hold the picture's colour profile.")
-    profile = {"icc_profile": picture.profile} if picture.profile else {}
-    with files.atomic(path) as scratch:
-        image.save(scratch, name, **profile, **_SAVING.get(name, {}))
+    """Writes a picture atomically, in the format that the suffix names.
+
+    Raises:
+        ValueError: If that format cannot hold the picture's alpha or its size.
+    """
+    files.write_bytes(path, as_file(picture, Path(path)))
+
+
+def as_file(picture: Picture, path: Path) -> bytes:
+    """Returns the content of the file that `write` would put at `path`."""
+    name, image = writable_format(path), _as_image(picture.pixels)
+    check_fits(path, np.shape(picture.pixels))
+    profile = picture.profile
+    # WebP has no grey, and AVIF has none in older versions of Pillow.
+    if profile and name in ("WEBP", "AVIF") and image.mode.startswith("L"):
+        image = image.convert(image.mode.replace("L", "RGB"))
+    misfits = COLOUR_CHANNELS.keys() - {"GRAY" if image.mode.startswith("L") else "RGB"}
+    if len(profile) > _PROFILE_LIMITS.get(name, 0) or profiles.space_of(profile) in misfits:
+        _warn(f"{path} cannot hold the picture's colour profile.")
+        profile = b""
+    if name == "GIF" and image.getcolors() is None:
+        _warn(f"{path} can hold only 256 of the picture's colours.")
+    options = {**_SAVING.get(name, {}), **({"icc_profile": profile} if profile else {})}
+    return save_to_memory(image, path, **options)
+
+
+def save_to_memory(image: Image.Image, path: Path, **options: Any) -> bytes:
+    """Encodes an image as `path`'s suffix says. On a full disk, Pillow would leave a cut file."""
+    name, buffer = writable_format(path), io.BytesIO()
+    # Pillow tells a bare JPEG 2000 stream from a JP2 file by the name.
+    buffer.name = path.name.lower()
+    try:
+        image.save(buffer, name, **options)
+    except (OSError, ValueError, RuntimeError, struct.error) as error:
+        raise ValueError(f"Cannot write {path} as {name}: {error}") from error
+    return buffer.getvalue()
 
 
 def writable_format(path: Path) -> str:
     """Returns Pillow's name for the format of that suffix, or raises."""
-    name = Image.registered_extensions().get(path.suffix.lower(), "")
-    if name not in Image.SAVE or name not in images.FORMATS or name in ("ICO", "ICNS"):
+    suffix = path.suffix.lower()
+    # The common formats need only a few of Pillow's plugins.
+    Image.preinit()
+    name = Image.EXTENSION.get(suffix) or Image.registered_extensions().get(suffix, "")
+    if name not in Image.SAVE or name in _NOT_FOR_PICTURES:
         raise checks.invalid("output", "named with a picture's suffix, such as .png", str(path))
     return name
 
 
-def check_size(height: int, width: int) -> None:
-    """Raises unless a picture has from one pixel to `MAX_PIXELS`."""
-    if not 0 < height * width <= MAX_PIXELS:
-        raise checks.invalid("size", "from 1 pixel to 250 megapixels", (height, width))
+def check_fits(path: Path, shape: tuple[int, ...]) -> None:
+    """Raises unless the format of that suffix holds pixels of that shape."""
+    name = writable_format(path)
+    if shape[2:] in ((2,), (4,)) and name not in _WITH_ALPHA:
+        raise checks.invalid("output", "of a format with alpha, such as .png", str(path))
+    if max(shape[:2]) > (limit := _SIDE_LIMITS.get(name, MAX_PIXELS)):
+        raise ValueError(
+            f"Cannot write {path}: {name} holds at most {limit:,} pixels a side, and the picture "
+            f"is {shape[1]:,} x {shape[0]:,}. Use .png."
+        )
 
 
 def colours(pixels: np.ndarray) -> np.ndarray:
@@ -99,55 +161,24 @@ def as_rgb(pixels: np.ndarray) -> np.ndarray:
     return planes if planes.shape[2] == 3 else planes.repeat(3, 2)
 
 
-def _as_picture(image: Image.Image, path: Path) -> Picture:
-    profile = image.info.get("icc_profile") or b""
-    if image.mode.startswith(("I", "F")):
-        pixels = _scaled_to_eight_bits(image, path)
-    else:
-        if image.mode == "LAB":
-            image = _to_srgb(image, ImageCms.createProfile("LAB"))
-        elif image.mode == "CMYK" and profile[_PROFILE_SPACE] == b"CMYK":
-            image = _to_srgb(image, io.BytesIO(profile))
-        mode = ("L" if image.mode in _GREY_MODES else "RGB") + "A" * image.has_transparency_data
-        pixels = np.asarray(image if image.mode == mode else image.convert(mode))
-    # The profile of CMYK or Lab values does not describe the converted ones.
-    return Picture(pixels, b"" if profile[_PROFILE_SPACE] in (b"CMYK", b"Lab ") else profile)
+def _as_picture(stored: Raster) -> Reading:
+    samples, depth_note = depth.to_eight_bits(stored)
+    samples, profile, notes = profiles.as_grey_or_rgb(samples, stored)
+    is_transposed, down, across = _TURNS[stored.orientation]
+    upright = (samples.swapaxes(0, 1) if is_transposed else samples)[::down, ::across]
+    pixels = np.ascontiguousarray(upright[..., 0] if upright.shape[2] == 1 else upright)
+    return Reading(Picture(pixels, profile), stored.frames, depth_note, stored.notes + notes)
 
 
-def _to_srgb(image: Image.Image, profile: io.BytesIO | ImageCms.core.CmsProfile) -> Image.Image:
-    srgb = ImageCms.createProfile("sRGB")
-    return ImageCms.buildTransform(profile, srgb, image.mode, "RGB").apply(image)
+def _as_image(pixels: np.ndarray) -> Image.Image:
+    pixels = np.asarray(pixels)
+    if pixels.dtype != np.uint8:
+        raise checks.invalid("pixels.dtype", "uint8", str(pixels.dtype))
+    if pixels.ndim < 2 or pixels.shape[2:] not in ((), (1,), (2,), (3,), (4,)) or not pixels.size:
+        expected = "(height, width), or that with 1 to 4 channels"
+        raise checks.invalid("pixels.shape", expected, pixels.shape)
+    return Image.fromarray(pixels[..., 0] if pixels.shape[2:] == (1,) else pixels)
 
 
-def _scaled_to_eight_bits(image: Image.Image, path: Path) -> np.ndarray:
-    """Scales the narrowest usual range that holds the values. Pillow would clip them at 255."""
-    values = np.asarray(image)
-    if not np.isfinite(values).all():
-        raise checks.invalid("pixels", "finite", "NaN or infinity")
-    low, high = min(float(values.min()), 0), float(values.max())
-    is_sixteen = image.mode.startswith("I;16") or image.format in ("PNG", "PPM")
-    usual = [65535] if is_sixteen else [1, 255, 65535] if image.mode == "F" else [255, 65535]
-    high = next((top for top in usual if high <= top and low == 0), max(high, low + 1e-30))
-    _notice(f"{path} has more than 8 bits a pixel. {low:g} to {high:g} is scaled to 0 to 255.")
-    grey = np.rint((values.astype(np.float32) - low) * (255 / (high - low))).astype(np.uint8)
-    if "transparency" not in image.info:
-        return grey
-    return np.dstack([grey, np.uint8(255) * (values != image.info["transparency"])])
-
-
-@contextlib.contextmanager
-def _any_size() -> Iterator[None]:
-    """Moves Pillow's own limit, which is lower, up to ours."""
-    previous, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, MAX_PIXELS
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-            yield
-    except Image.DecompressionBombError as error:
-        raise checks.invalid("size", "from 1 pixel to 250 megapixels", "far more") from error
-    finally:
-        Image.MAX_IMAGE_PIXELS = previous
-
-
-def _notice(message: str) -> None:
+def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=3)
