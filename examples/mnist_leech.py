@@ -1,6 +1,5 @@
-"""Trains the best recipes on binarised MNIST: one Leech vector, and convolutional networks."""
+"""Trains our best VAE on binarised MNIST: convolutional, with one Leech lattice point a digit."""
 
-import shutil
 import sys
 from typing import Any
 
@@ -9,6 +8,7 @@ from mnist_common import parse_arguments, write_report
 from mnist_long import ConvolutionMuon, shift_some
 
 import keras_lattice as kl
+from keras_lattice import _checkpoints as checkpoints
 from keras_lattice.experiments import training
 
 args, digits = parse_arguments(
@@ -35,7 +35,8 @@ else:
 with training.default_strategy().scope():
     model = kl.GaussianVAE(**options) if args.gaussian else kl.LatticeVAE("Leech", **options)
 
-# `train` compiles and fits as mnist_e8.py does in full. A stopped run goes on where it was.
+# `train` compiles and fits the model, which mnist_e8.py spells out. If you stop this script and
+# start it again, it goes on from the checkpoint.
 checkpoint = args.out / "checkpoint"
 try:
     history = training.train(model, digits, schedule, verbose=2, checkpoint=checkpoint, **extras)
@@ -43,11 +44,11 @@ except FileExistsError as error:
     sys.exit(f"error: {error}")
 
 if args.long:
-    # A stock optimiser, so that the file loads without mnist_long.py.
+    # The model is saved with one of Keras's own optimisers, so that it loads without mnist_long.py.
     with model.distribute_strategy.scope():
         model.compile("adam", jit_compile=False)
         model.optimizer.build(model.trainable_variables)
 model.save(args.out / "model.keras")
 model.export(args.out / "saved_model")
 write_report(model, digits, history, args.out)
-shutil.rmtree(checkpoint)
+checkpoints.remove(checkpoint)

@@ -9,9 +9,10 @@ import tensorflow as tf
 
 
 class ConvolutionMuon(keras.optimizers.Adam):
-    """Muon (Jordan et al., 2024) for the inner convolutions, and Adam for the rest.
+    """Muon (Jordan et al., 2024) for the inner convolutions, and Adam for the other weights.
 
-    Keras's Muon takes the dense kernels instead, which here would cost more than the step itself.
+    Muon evens out the singular values of each update. Keras's own Muon does that for the dense
+    kernels instead, which are so large here that it would take longer than the rest of the step.
     """
 
     def build(self, variables: Sequence[keras.Variable]) -> None:
@@ -30,7 +31,7 @@ class ConvolutionMuon(keras.optimizers.Adam):
             return
         self.assign(velocity, 0.95 * velocity + gradient)
         step = orthogonalize(tf.reshape(gradient + 0.95 * velocity, [-1, variable.shape[-1]]))
-        # A typical entry then moves as far as under Adam, so the two share a learning rate.
+        # With this factor a typical weight moves as far as under Adam, so one rate suits both.
         step *= 0.2 * math.sqrt(max(step.shape))
         self.assign_sub(variable, learning_rate * tf.reshape(step, variable.shape))
 
@@ -51,8 +52,11 @@ def shift_some(digits: tf.Tensor, progress: tf.Tensor) -> tf.Tensor:
     """
     count, (height, width) = tf.shape(digits)[0], digits.shape[1:3]
     chance = 0.5 * tf.clip_by_value((0.85 - progress) / 0.35, 0.0, 1.0)
-    corners = tf.random.uniform([count, 2], 0, 3, tf.int32)
-    corners = tf.where(tf.random.uniform([count, 1]) < chance, corners, 1)
+    # The batch itself is the seed, so a resumed run draws the same shifts as an unbroken one.
+    content = tf.bitcast(tf.fingerprint(digits[None])[0], tf.int64)
+    seed = tf.stack([content, tf.cast(1e6 * progress, tf.int64)])
+    draws = tf.random.stateless_uniform([count, 3], seed)
+    corners = tf.where(draws[:, 2:] < chance, tf.cast(3 * draws[:, :2], tf.int32), 1)
     padded = tf.pad(digits, [(0, 0), (1, 1), (1, 1), *[(0, 0)] * (digits.shape.rank - 3)])
     rows = tf.gather(padded, corners[:, :1] + tf.range(height), axis=1, batch_dims=1)
     return tf.gather(rows, corners[:, 1:] + tf.range(width), axis=2, batch_dims=1)

@@ -1,7 +1,7 @@
 """Training a model into a folder, and loading it back."""
 
+import contextlib
 import dataclasses
-import hashlib
 import inspect
 import json
 import sys
@@ -11,6 +11,7 @@ from typing import Any
 
 import keras
 
+from keras_lattice import _checkpoints as checkpoints
 from keras_lattice import checks, data
 from keras_lattice.experiments import results, training
 from keras_lattice.models import VQVAE, Autoencoder, ConcreteVAE, GaussianVAE, LatticeVAE
@@ -22,6 +23,7 @@ MODELS: dict[str, type[Autoencoder]] = {
     "concrete": ConcreteVAE,
     "vq": VQVAE,
 }
+_FOLDER = ".checkpoint"
 
 
 def train(
@@ -36,9 +38,15 @@ def train(
 ) -> results.Record:
     """Trains a model of `MODELS`, writes `model.keras` and `metrics.json`, and returns the record.
 
-    A checkpoint is kept after each epoch, from which a call with the same arguments resumes.
+    Until then `out` holds a checkpoint of the last epoch, from which a call with the same
+    arguments and data resumes. With `overwrite`, any other checkpoint is replaced.
     """
-    files.refuse_overwrite(out / "model.keras", overwrite)
+    model_path, metrics_path, checkpoint = out / "model.keras", out / "metrics.json", out / _FOLDER
+    files.refuse_overwrite(model_path, overwrite)
+    files.refuse_overwrite(metrics_path, overwrite or _records_divergence(metrics_path))
+    if not checkpoint.exists():
+        for folder in out.glob(f"{_FOLDER}-*"):
+            checkpoints.refuse_old_checkpoint(folder, overwrite)
     create = MODELS[checks.one_of("model", kind, MODELS)]
     accepted = {*inspect.signature(create).parameters, *inspect.signature(Autoencoder).parameters}
     for name in options.keys() - accepted:
@@ -56,18 +64,23 @@ def train(
         **({} if key is None else {"key": key}),
     }
 
-    digest = hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:12]
-    backup = keras.callbacks.BackupAndRestore(
-        str(out / f".checkpoint-{digest}"), double_checkpoint=True
-    )
     history = training.train(
-        model, splits, schedule, 1 if sys.stdout.isatty() else 2, callbacks=[backup]
+        model,
+        splits,
+        schedule,
+        verbose=1 if sys.stdout.isatty() else 2,
+        checkpoint=checkpoint,
+        settings={"seed": seed},
+        overwrite=overwrite,
     )
 
     record = {**settings, **results.summarize(model, splits, history)}
     if record["status"] == "ok":
-        model.save(out / "model.keras")
-    files.write_text(out / "metrics.json", json.dumps(record, indent=2) + "\n")
+        model.save(model_path)
+    # An older model that a diverged run leaves in place keeps its own metrics.
+    if record["status"] == "ok" or not model_path.exists():
+        files.write_text(metrics_path, json.dumps(record, indent=2) + "\n")
+    checkpoints.remove(checkpoint)
     return record
 
 
@@ -77,8 +90,17 @@ def load_model(path: Path, kind: type = Autoencoder) -> Any:
         raise checks.invalid("model", "an existing, whole .keras file", str(path))
     try:
         model = keras.saving.load_model(path, compile=False)
-    except (KeyError, TypeError, zipfile.BadZipFile) as error:
-        raise ValueError(f"Cannot load the model {path}: {error}") from error
+    except Exception as error:  # Keras passes on whatever JSON, HDF5 or a constructor raises.
+        reason = str(error).strip().partition("\n")[0]
+        raise ValueError(f"Cannot load the model {path}: {reason}") from error
     if not isinstance(model, kind):
         raise checks.invalid("model", f"a keras_lattice {kind.__name__}", type(model).__name__)
     return model
+
+
+def _records_divergence(path: Path) -> bool:
+    """Tells whether `path` is what a diverged run left, which the next try may replace."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        record = json.loads(path.read_bytes())
+        return bool(record["status"] == "diverged" and "epochs_run" in record)
+    return False

@@ -28,7 +28,7 @@ PROTOCOLS = ("quick", "paper", "converged")
 PAPER_RATES = (1e-4, 3e-4, 5e-4, 7e-4, 1e-3, 3e-3, 5e-3)
 PAPER_SCHEDULE = Schedule(None, 1e-3, weight_decay=0.0, rate_warmup=0.0, patience=(50, 200))
 
-# Chosen on MNIST's validation split, at 32 dimensions.
+# The quick schedules were tuned on MNIST's validation split, at 32 latent dimensions.
 _QUICK = {
     "linear": Schedule(epochs=30, learning_rate=2e-2, weight_decay=0.01, rate_warmup=0.0),
     "gated": Schedule(epochs=25, learning_rate=1e-2, weight_decay=0.1, rate_warmup=0.0),
@@ -42,7 +42,7 @@ _QUICK_CHANGES: dict[tuple[str, str], dict[str, Any]] = {
     ("gated", "vq"): {"learning_rate": 3e-3},
 }
 
-# One budget for every row. The rest was chosen on validation data.
+# The converged protocol gives every row one budget. Its other settings were tuned on validation.
 _CONVERGED_EPOCHS, _CONVERGED_SEEDS = 80, 3
 _CONVERGED_WARMUPS = {"gaussian": 0.6, "concrete": 0.7, "vq": 0.0}
 _PROXY_ROWS = ("Z2", "A2", "E8")
@@ -94,6 +94,7 @@ class Protocol:
     def __post_init__(self) -> None:
         checks.one_of("protocol", self.name, PROTOCOLS)
         checks.integer("samples", self.samples)
+        Schedule(self.epochs, patience=self.patience)  # Refuses a bad budget before any run.
         if self.subset is not None:
             checks.integer("subset", self.subset, 2)
         else:
@@ -133,14 +134,15 @@ class Protocol:
 
 
 def _converged_changes(cell: Cell) -> dict[str, Any]:
-    # A lattice's spare blocks must die. A warm-up of the rate delays that; steps and decay help.
+    # A wide latent does best if the model stops using the blocks that it does not need. A warm-up
+    # of the rate delays that, while more steps and more weight decay hasten it.
     is_wide = cell.latent_dim > 32
     warmup = _CONVERGED_WARMUPS.get(cell.method, 0.0 if is_wide else 0.3)
     changes = {"epochs": _CONVERGED_EPOCHS, "rate_warmup": warmup}
     if cell.data == "omniglot":
-        changes["batch_size"] = 100  # It has half of MNIST's examples.
+        changes["batch_size"] = 100  # Omniglot has half as many examples as MNIST.
         if (cell.architecture, cell.method) == ("gated", "Z+laplace"):
-            changes["rate_warmup"] = 0.3  # Without one, all but ten dimensions die.
+            changes["rate_warmup"] = 0.3  # Without it, only ten dimensions stay in use.
     if cell.architecture == "linear" and is_wide and cell.method in _PROXY_ROWS:
         changes["weight_decay"] = 0.7
     if (cell.architecture, cell.method) == ("gated", "gaussian"):

@@ -1,7 +1,7 @@
 """The paper's tables, in Markdown, from a sweep's records."""
 
 import itertools
-import re
+import os
 import statistics
 import urllib.parse
 from collections import defaultdict
@@ -9,46 +9,76 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from keras_lattice import checks
-from keras_lattice.experiments import plots, results
+from keras_lattice.experiments import _records, plots, results
 from keras_lattice.experiments.protocol import ARCHITECTURES, METHODS, Cell, select
 from keras_lattice.experiments.published import published_nll
 from keras_lattice.experiments.results import Record
 from keras_lattice.lattices import get_lattice
 from keras_lattice_runtime import _files as files
+from keras_lattice_runtime._markdown import as_text as as_text
+from keras_lattice_runtime._markdown import markdown as markdown
 
 Runs = dict[Cell, list[Record]]
 _LATTICE_ROWS = ("Z2", "A2", "E8")
-_FIELDS = ("protocol", *Cell._fields, "seed", "machine")
-_SCORES = ("validation_nll", "test_nll", "epoch_seconds")
+_NOT_MARKDOWN = (".png", ".json", ".jsonl")
 
 
 def write(paths: Sequence[Path], out: Path) -> None:
     """Writes the report of some results files to `out`, and its plot beside it."""
-    if out.suffix.lower() == ".png" or any(out.resolve() == path.resolve() for path in paths):
+    check_output(out, paths)
+    lines = [line for path in paths for line in results.read_lines(path)]
+    if not lines:
+        raise checks.invalid("results", "files with at least one run", list(map(str, paths)))
+    runs = _group(lines)
+    text, picture = f"# Sweep\n\n{tables(runs)}", _plot_path(out)
+    try:
+        if picture and plot(runs, picture):
+            text += f"\n{_link(picture)}\n"
+    finally:
+        # The tables are worth having even where Matplotlib is missing.
+        files.write_text(out, text)
+
+
+def check_output(out: Path, inputs: Sequence[Path]) -> None:
+    """Raises if a report at `out` would take the place of results, or of its own plot."""
+    files.refuse_input_as_output(out, inputs)
+    is_an_input = any(out.absolute() == path.absolute() for path in inputs)
+    if is_an_input or out.suffix.lower() in _NOT_MARKDOWN or out.is_dir():
         raise checks.invalid("out", "a Markdown file", str(out))
-    runs = group(record for path in paths for record in results.read(path))
-    files.write_text(out, f"# Sweep\n\n{tables(runs)}")
-    picture = out.with_suffix(".png")
-    if plot(runs, picture):
-        files.write_text(
-            out,
-            f"# Sweep\n\n{tables(runs)}\n![NLL against NSM]({urllib.parse.quote(picture.name)})\n",
-        )
 
 
 def group(records: Iterable[Record]) -> Runs:
     """Sorts the records of one sweep by cell. A run that is given twice counts once."""
+    return _group([(f"Record {n} of `results`", record) for n, record in enumerate(records, 1)])
+
+
+def _group(lines: list[tuple[str, Record]]) -> Runs:
+    if not lines:
+        raise checks.invalid("results", "at least one run", [])
     by_seed: dict[Cell, dict[int, Record]] = defaultdict(dict)
-    protocols = set()
-    for record in records:
-        needed = (*_FIELDS, *(_SCORES if record["status"] == "ok" else ()))
-        if missing := [field for field in needed if field not in record]:
-            raise checks.invalid("results", f"from `keras-lattice sweep`, with {missing}", record)
-        protocols.add(str(record["protocol"]))
+    for where, stored in lines:
+        record = _records.checked(stored, where)
+        if record["protocol"] != lines[0][1]["protocol"]:
+            raise ValueError(
+                f"{where} has the `protocol` {record['protocol']}, but a report is of exactly one "
+                f"protocol. {lines[0][0]} has {lines[0][1]['protocol']}."
+            )
         by_seed[Cell(*(record[field] for field in Cell._fields))][record["seed"]] = record
-    if len(protocols) != 1:
-        raise checks.invalid("results", "the runs of exactly one protocol", sorted(protocols))
     return {cell: list(seeds.values()) for cell, seeds in by_seed.items()}
+
+
+def _plot_path(out: Path) -> Path | None:
+    """Names the plot after the report. Only a picture that the old report shows is replaced."""
+    if files.is_stream(out):
+        return None
+    old = out.read_text("utf-8", "replace") if out.exists() else ""
+    numbered = (out.with_name(f"{out.stem}-{n}.png") for n in itertools.count(2))
+    names = itertools.chain([out.with_suffix(".png")], numbered)
+    return next(path for path in names if not os.path.lexists(path) or _link(path) in old)
+
+
+def _link(picture: Path) -> str:
+    return f"![NLL against NSM]({urllib.parse.quote(os.fsencode(picture.name))})"
 
 
 def tables(runs: Runs, level: int = 2) -> str:
@@ -74,20 +104,11 @@ def probability_better(first: list[Record], second: list[Record]) -> float:
     return statistics.fmean(a < b for a, b in itertools.product(left, right))
 
 
-def as_text(name: str) -> str:
-    """Escapes a name, so that Markdown shows it as it is, on one line."""
-    markup = r"[\\`*\[\]<>&|#~$]|(?<![^\W_])_|_(?![^\W_])"
-    return re.sub(markup, r"\\\g<0>", " ".join(name.split()))
-
-
-def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """Returns a Markdown table."""
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
-
-
 def plot(runs: Runs, path: Path) -> bool:
-    """Plots NLL against NSM, and returns whether there were lattices to plot."""
+    """Plots the test NLL against the lattices' normalised second moments (NSM).
+
+    Returns whether there were lattices to plot.
+    """
     panels: dict[str, dict[str, list[tuple[str, float, float]]]] = defaultdict(
         lambda: defaultdict(list)
     )
@@ -103,7 +124,7 @@ def plot(runs: Runs, path: Path) -> bool:
 
 
 def _data_set_tables(runs: Runs) -> list[str]:
-    samples = next(iter(runs.values()))[0]["protocol"]["samples"]
+    samples = int(next(iter(runs.values()))[0]["protocol"]["samples"])
     parts = [
         "Test NLL at 1 sample, of the run with the best validation loss (the paper's in brackets):"
     ]

@@ -21,58 +21,84 @@ from keras_lattice_runtime import _files as files
 
 Record = dict[str, Any]
 _DITHERS_FOR_BASELINE = 32
+# Beside white space: the byte order marks of files that were joined, and DOS's end of file.
+_PADDING = " \t\xa0\ufeff\x1a"
 
 
 def read(path: files.PathLike) -> list[Record]:
     """Returns the records of a results file."""
+    return [record for _, record in read_lines(path)]
+
+
+def read_lines(path: files.PathLike) -> list[tuple[str, Record]]:
+    """Returns each record of a results file with its place, such as `Line 3 of runs.jsonl`."""
     records = []
     for number, line in enumerate(re.split(r"\r\n?|\n", _text(path)), 1):
-        if line.strip():
-            try:
-                records.append(json.loads(line))
-            except json.JSONDecodeError:
-                records.append(None)
-            if not isinstance(records[-1], dict) or "status" not in records[-1]:
-                raise ValueError(
-                    f"Line {number} of {path} is not the record of a run: {line[:60]!r}"
-                )
+        where = f"Line {number} of {path}"
+        if not (line := line.strip(_PADDING)):
+            continue
+        try:
+            record = json.loads(line)
+        except (ValueError, RecursionError) as error:
+            cause = re.sub(r"line 1 (column \d+).*", r"\1", str(error))
+            raise ValueError(
+                f"{where} is not the record of a run, which is one whole JSON object: {cause}. "
+                f"It starts {line[:40]!r}"
+            ) from error
+        if not isinstance(record, dict) or "status" not in record:
+            raise ValueError(
+                f"{where} is not the record of a run, which is a JSON object with a `status`. "
+                f"It starts {line[:40]!r}"
+            )
+        records.append((where, record))
     return records
 
 
 def _text(path: files.PathLike) -> str:
     content = Path(path).read_bytes()
+    encoding = json.detect_encoding(content)
     try:
-        return content.decode(json.detect_encoding(content))
+        return content.decode(encoding)
     except UnicodeDecodeError as error:
-        raise ValueError(f"{path} must be UTF-8, UTF-16 or UTF-32 text: {error}") from error
+        number = content[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise ValueError(
+            f"Line {number} of {path} is not UTF-8, UTF-16 or UTF-32 text: {error.reason}."
+        ) from error
 
 
 def append(path: files.PathLike, record: Record) -> None:
     """Adds a record atomically. Several processes may share the file."""
-    path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
+    line = json.dumps(record, allow_nan=False) + "\n"
+    if files.is_stream(path):
+        files.write_text(path, line)
+        return
+    # The lock lies beside the real file, so that those who reach it through links share it.
+    path = Path(os.path.realpath(path))
+    files.make_folder(path.parent)
     with FileLock(path.with_name(f".{path.name}.lock")):
-        records = [*(read(path) if path.exists() else []), record]
-        files.write_text(path, "".join(json.dumps(r, allow_nan=False) + "\n" for r in records))
+        earlier = read(path) if path.exists() else []
+        files.write_text(path, "".join(json.dumps(r) + "\n" for r in earlier) + line)
 
 
 def score(model: Autoencoder, x: np.ndarray, samples: int = 1, subset: int | None = None) -> Record:
     """Returns the single-sample `nll` of all of `x`, in nats, with its parts.
 
-    With more `samples` it adds what importance weighting takes off that figure (`gain`), with
-    its standard error, measured on `subset` random examples or on all.
+    With more `samples`, importance weighting gives a tighter bound. The record then also has
+    `gain`, which is how much lower that bound is, and the gain's standard error. Both are measured
+    on `subset` random examples, or on all.
     """
+    checks.integer("samples", samples)
+    if subset is not None:
+        checks.integer("subset", subset, 2)
     model.conform(x)
     if not model.compiled:
         model.compile()
     logs = model.evaluate(batches(x), verbose=0, return_dict=True)
     scores = {"nll": logs["rate"] + logs["reconstruction"], **logs}
     del scores["loss"]
-    if checks.integer("samples", samples) > 1 and math.isfinite(scores["nll"]):
-        chosen = np.random.default_rng(0).permutation(x)[
-            : subset and checks.integer("subset", subset, 2)
-        ]
-        # One dither's figure is far noisier than the gain, so several are averaged.
+    if samples > 1 and math.isfinite(scores["nll"]):
+        chosen = np.random.default_rng(0).permutation(x)[:subset]
+        # The single-sample figure is far noisier than the gain, so it is averaged over dithers.
         loose = model.negative_log_likelihood(np.repeat(chosen, _DITHERS_FOR_BASELINE, 0))
         gains = loose.reshape(len(chosen), -1).mean(1) - model.negative_log_likelihood(
             chosen, samples

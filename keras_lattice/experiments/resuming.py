@@ -1,42 +1,63 @@
-"""Going on with a training run that was stopped."""
+"""Going on with a `fit` that was stopped."""
 
-import json
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import keras
+import numpy as np
 
+from keras_lattice._checkpoints import Checkpoint
 from keras_lattice_runtime import _files as files
 
 
-class Resume(keras.callbacks.BackupAndRestore):
-    """Keeps the weights, the optimiser and the history in `folder`, and starts from what is there.
+class Resume(keras.callbacks.Callback):
+    """Writes a checkpoint after each epoch, and starts from the one that it finds.
+
+    Put it last among the callbacks, so that it saves what the others have done in an epoch.
 
     Args:
-        folder: It is written after each epoch.
-        run: Describes the run. A folder with another description is refused.
+        folder: Where the checkpoint is kept.
+        run: Describes the run, as a text or as settings by name. A checkpoint with another
+            description is refused with a `FileExistsError`, and so is a damaged one.
+        overwrite: Whether to start afresh instead of refusing.
 
     Attributes:
-        history: The logs of every epoch, those of earlier starts too.
+        history: The logs of every epoch, including those before an interruption.
+        extras: Arrays that another callback wants saved. It changes the list in place.
     """
 
-    def __init__(self, folder: files.PathLike, run: str) -> None:
-        super().__init__(str(folder), double_checkpoint=True, delete_checkpoint=False)
-        self._path, self._run = Path(folder, "run.json"), run
-        stored = json.loads(self._path.read_text("utf-8")) if self._path.exists() else {}
-        if stored.get("run", run) != run:
-            raise FileExistsError(
-                f"`checkpoint` {folder} holds another run; delete it or use a new folder. "
-                f"It holds: {stored['run']}. Received: {run}"
-            )
-        self.history: dict[str, list[float]] = stored.get("history", {})
+    def __init__(
+        self, folder: files.PathLike, run: str | Mapping[str, Any], overwrite: bool | None = None
+    ) -> None:
+        super().__init__()
+        self._checkpoint = Checkpoint(
+            folder, {"run": run} if isinstance(run, str) else run, overwrite
+        )
+        self._is_restored = False
+        self.history: dict[str, list[float]] = self._checkpoint.progress.get("history", {})
+        self.extras: list[np.ndarray] = self._checkpoint.extras
+
+    def restore(self, model: keras.Model, epochs: int) -> int:
+        """Loads the checkpoint, and returns the `initial_epoch` of a `fit` of that many epochs."""
+        self._checkpoint.restore(model)
+        self._is_restored, progress = True, self._checkpoint.progress
+        # A model that was given no seed draws a new one in each process.
+        if progress.get("seed") is not None:
+            model.seed = progress["seed"]
+        return epochs if progress.get("has_stopped") else int(progress.get("epochs", 0))
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        if not self._is_restored:
+            # This is how Keras's own BackupAndRestore moves the start of a `fit` that has begun.
+            self.model._initial_epoch = self.restore(self.model, self.params["epochs"])
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        # The history goes first: an epoch whose weights were not saved is run and logged again.
-        self.history = {
-            name: [*self.history.get(name, [])[:epoch], float(value)]
-            for name, value in logs.items()
+        for name, value in (logs or {}).items():
+            self.history.setdefault(name, []).append(float(value))
+        progress = {
+            "epochs": epoch + 1,
+            "has_stopped": bool(self.model.stop_training),
+            "seed": getattr(self.model, "seed", None),
+            "history": self.history,
         }
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        files.write_text(self._path, json.dumps({"run": self._run, "history": self.history}))
-        super().on_epoch_end(epoch, logs)
+        self._checkpoint.save(self.model, progress, self.extras)

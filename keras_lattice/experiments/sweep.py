@@ -17,7 +17,7 @@ import tensorflow as tf
 from tqdm import tqdm
 
 from keras_lattice import checks, data
-from keras_lattice.experiments import results, training
+from keras_lattice.experiments import _records, results, training
 from keras_lattice.experiments.protocol import Cell, Protocol, Run
 from keras_lattice_runtime import _files as files
 
@@ -53,16 +53,22 @@ def run_sweep(
     per_cell = protocol.runs_per_cell
     if runs is not None:
         per_cell = min(checks.integer("runs", runs), per_cell)
+    if files.is_stream(path) or files.names_folder(path):
+        raise checks.invalid("results", "a plain file", str(path))
+    files.make_folder(Path(path).parent)
     # Even this runs in a worker: whichever process runs an op first claims the GPUs' memory.
     with _workers(1) as pool:
-        source_of, cells = pool.submit(_plan, sources, grid, shard).result()
+        source_of, cells, digests = pool.submit(_plan, sources, grid, shard).result()
 
     def pending() -> list[Run]:
-        finished = _finished(path, protocol, cells)
+        finished = _finished(path, protocol, cells, digests)
         due = (run for cell in cells for run in protocol.pending(cell, finished[cell]))
         return [run for run in due if run.seed < per_cell]
 
-    done = sum(min(len(records), per_cell) for records in _finished(path, protocol, cells).values())
+    done = sum(
+        min(len(records), per_cell)
+        for records in _finished(path, protocol, cells, digests).values()
+    )
     with tqdm(total=len(cells) * per_cell, initial=done, unit="run", disable=not progress) as bar:
         while group := pending()[:group_size]:
             with _workers(jobs) as pool:
@@ -77,16 +83,19 @@ def run_sweep(
 
 def _plan(
     sources: Sequence[str], grid: Sequence[tuple[str, int, str]], shard: tuple[int, int]
-) -> tuple[dict[str, str], list[Cell]]:
-    """Returns the source of each data set's name, and the shard's cells."""
-    source_of = {data.load(source).name: source for source in sources}
+) -> tuple[dict[str, str], list[Cell], dict[str, str]]:
+    """Returns each data set's source by name, the shard's cells, and each data set's digest."""
+    source_of, digests = {}, {}
+    for source in sources:
+        splits = data.load(source)
+        source_of[splits.name], digests[splits.name] = source, splits.digest()
     if len(source_of) < len(sources):
         raise checks.invalid("data", "data sets with different names", list(sources))
     cells = [Cell(name, *entry) for name in source_of for entry in dict.fromkeys(grid)]
     cells = cells[shard[0] - 1 :: shard[1]]
     for cell in cells:
         cell.create_model()  # Refuses an impossible cell now, not hours from now.
-    return source_of, cells
+    return source_of, cells, digests
 
 
 @contextlib.contextmanager
@@ -102,17 +111,27 @@ def _workers(count: int) -> Iterator[futures.Executor]:
 
 
 def _finished(
-    path: files.PathLike, protocol: Protocol, cells: list[Cell]
+    path: files.PathLike, protocol: Protocol, cells: list[Cell], digests: dict[str, str]
 ) -> dict[Cell, list[results.Record]]:
     finished: dict[Cell, list[results.Record]] = {cell: [] for cell in cells}
     wanted = json.loads(json.dumps(dataclasses.asdict(protocol)))
-    for record in results.read(path) if Path(path).exists() else []:
-        if record.get("protocol") != wanted:
+    for where, stored in results.read_lines(path) if Path(path).exists() else []:
+        record = _records.checked(stored, where)
+        if record["protocol"] != wanted:
             raise ValueError(
-                f"{path} holds runs of another protocol; use a new file. "
-                f"Expected: {wanted}. Found: {record.get('protocol')}"
+                f"{where} is a run of another protocol; use a new file. "
+                f"Expected: {wanted}. Found: {record['protocol']}"
             )
-        finished.get(Cell(*(record[field] for field in Cell._fields)), []).append(record)
+        # Earlier releases recorded no digest, and a shard may not have loaded every data set.
+        found, expected = record.get("data_digest"), digests.get(record["data"])
+        if found and expected and found != expected:
+            raise ValueError(
+                f"{where} is a run on other data that was also named {record['data']!r}; use a "
+                "new file, or rename the data."
+            )
+        runs = finished.get(Cell(*(record[field] for field in Cell._fields)), [])
+        if record["seed"] not in {run["seed"] for run in runs}:
+            runs.append(record)
     return finished
 
 
@@ -130,7 +149,7 @@ def _start_worker(policy: str, started: Any) -> None:
 
 
 def _exit_with_parent() -> None:
-    # An orphan would go on with runs that a resumed sweep also starts.
+    # A worker that outlived a killed sweep would go on with runs that the resumed one also starts.
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)
@@ -146,6 +165,7 @@ def _execute(source: str, run: Run, protocol: Protocol, path: files.PathLike) ->
     record = {
         **run.cell._asdict(),
         "seed": run.seed,
+        "data_digest": splits.digest(),
         **results.summarize(model, splits, history, protocol.samples_for(run), protocol.subset),
         "schedule": dataclasses.asdict(run.schedule),
         "protocol": dataclasses.asdict(protocol),

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import keras
@@ -12,9 +12,13 @@ import tensorflow as tf
 
 from keras_lattice import checks
 from keras_lattice.data import Splits
+from keras_lattice.experiments._callbacks import EpochInputs, Patience
 from keras_lattice.experiments.resuming import Resume
 from keras_lattice.models import Autoencoder
 from keras_lattice_runtime import _files as files
+
+# Keras runs this many steps in one call, which spreads Python's cost over them.
+_STEPS_PER_EXECUTION = 50
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,10 +27,11 @@ class Schedule:
 
     Attributes:
         epochs: The budget. With `patience` it is a cap, and may be `None`.
-        learning_rate: Adam's peak rate.
-        weight_decay: Decoupled decay of the kernels.
-        batch_size: The global batch.
-        rate_warmup: The share of the budget over which the rate's weight rises from 0.
+        learning_rate: Adam's highest learning rate.
+        weight_decay: Decoupled weight decay, applied to the kernels alone.
+        batch_size: Examples in a step, over all devices together.
+        rate_warmup: The share of the budget over which the weight of the rate, which is the code
+            length in the loss, rises from 0 to its full value.
         patience: If `None`, the learning rate warms up and then decays to nothing, and the last
             weights are kept. Otherwise `(a, b)`: it halves after `a` epochs with no better
             validation loss, training stops after `b`, and the best weights are kept.
@@ -46,6 +51,8 @@ class Schedule:
         checks.positive("learning_rate", self.learning_rate)
         checks.positive("weight_decay", self.weight_decay, or_zero=True)
         checks.positive("rate_warmup", self.rate_warmup, or_zero=True)
+        for epochs in self.patience or ():
+            checks.integer("patience", epochs, 0)
 
 
 def use_threads(count: int) -> None:
@@ -63,15 +70,9 @@ def default_strategy() -> tf.distribute.Strategy:
 
 def batches(x: np.ndarray, batch_size: int = 1000, shuffle: bool = False) -> tf.data.Dataset:
     """Returns `x` in batches. Shuffled ones are all of one size, so XLA compiles once."""
-    with tf.device("CPU"):
-        rows, values = tf.data.Dataset.range(len(x)), tf.constant(checks.real_array("x", x))
-    if shuffle:
-        rows = rows.shuffle(len(x))
-    rows = rows.batch(min(batch_size, len(x)), drop_remainder=shuffle)
-    # An epoch cannot end before the autotuner's next wake-up, which can double a short one.
-    options = tf.data.Options()
-    options.autotune.enabled = False
-    return rows.map(lambda indices: tf.gather(values, indices)).with_options(options)
+    rows = tf.data.Dataset.range(len(x))
+    rows = rows.shuffle(len(x)) if shuffle else rows
+    return _gather(x, rows.batch(min(batch_size, len(x)), drop_remainder=shuffle))
 
 
 def train(
@@ -85,6 +86,8 @@ def train(
     make_optimizer: Callable[..., keras.Optimizer] = keras.optimizers.Adam,
     augment: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] | None = None,
     checkpoint: files.PathLike | None = None,
+    settings: Mapping[str, Any] | None = None,
+    overwrite: bool | None = None,
 ) -> dict[str, list[float]]:
     """Compiles and fits a new model, and returns its history with each epoch's `seconds`.
 
@@ -99,34 +102,80 @@ def train(
         callbacks: Further callbacks of `fit`.
         make_optimizer: Takes the learning rate, and `weight_decay` by name.
         augment: Takes a training batch and the share of the epochs done, and changes the batch.
-        checkpoint: A folder that is written after each epoch. The same call goes on from there.
+            For a run to resume exactly, its random numbers must depend on those two alone.
+        checkpoint: A folder in which a checkpoint is written after each epoch. The same call goes
+            on from there, and ends with the weights that an uninterrupted one would have.
+        settings: Whatever else decides the result, such as the seed. A checkpoint records it.
+        overwrite: Whether to start afresh if the checkpoint is damaged or of another run.
+
+    Raises:
+        FileExistsError: If the checkpoint cannot be resumed, and `overwrite` is not set.
     """
-    training_batches = batches(data.train, schedule.batch_size, shuffle=True)
+    inputs = EpochInputs(len(data.train))
+    rows = tf.data.Dataset.range(len(data.train))
+    rows = rows.batch(min(schedule.batch_size, len(data.train)), drop_remainder=True)
+    training_batches = _gather(data.train, rows.map(inputs.order.sparse_read))
+    if augment:
+        training_batches = training_batches.map(lambda x: augment(x, inputs.progress.value()))
     steps = len(training_batches) * (schedule.epochs or 0)
-    if schedule.patience and (augment or checkpoint):
-        expected = "None when `augment` or `checkpoint` is given"
-        raise checks.invalid("schedule.patience", expected, schedule.patience)
     model.warmup_steps = int(schedule.rate_warmup * steps)
     model.adapt(data.train)
     for split in (data.validation, data.test):
         model.conform(split)  # Now, not after hours of training.
-    callbacks = [EpochMonitor(), *callbacks]
-    if augment:
-        progress = _Progress()
-        training_batches = training_batches.map(lambda x: augment(x, progress.share.value()))
-        callbacks.append(progress)
+    optimizer = _compile(model, schedule, len(training_batches), make_optimizer)
+
+    epochs, initial_epoch = schedule.epochs or 2**31, 0
+    recorder, best_weights = keras.callbacks.History(), []
+    if checkpoint:
+        run = {
+            **_describe(model),
+            **dataclasses.asdict(schedule),
+            **(settings or {}),
+            "data": data.digest(),
+            "optimizer": type(optimizer).__name__,
+            "augment": augment and getattr(augment, "__name__", type(augment).__name__),
+        }
+        recorder = Resume(checkpoint, run, overwrite)
+        initial_epoch, best_weights = recorder.restore(model, epochs), recorder.extras
+    callbacks = [inputs, EpochMonitor(), *callbacks]
+    if schedule.patience:
+        losses = recorder.history.get("val_loss", [])
+        callbacks.append(Patience(*schedule.patience, losses, best_weights))
+    model.fit(
+        training_batches,
+        validation_data=batches(data.validation) if validate or schedule.patience else None,
+        shuffle=False,
+        epochs=epochs,
+        initial_epoch=initial_epoch,
+        callbacks=[*callbacks, recorder],
+        verbose=verbose,
+    )
+    return {name: [float(v) for v in values] for name, values in recorder.history.items()}
+
+
+def _gather(x: np.ndarray, indices: tf.data.Dataset) -> tf.data.Dataset:
+    """Returns the rows of `x` that each batch of indices picks."""
+    with tf.device("CPU"):
+        values = tf.constant(checks.real_array("x", x))
+    # An epoch cannot end before the autotuner's next wake-up, which can double a short one.
+    options = tf.data.Options()
+    options.autotune.enabled = False
+    return indices.map(lambda rows: tf.gather(values, rows)).with_options(options)
+
+
+def _compile(
+    model: Autoencoder,
+    schedule: Schedule,
+    steps_per_epoch: int,
+    make_optimizer: Callable[..., keras.Optimizer],
+) -> keras.Optimizer:
     learning_rate: Any = schedule.learning_rate
     if schedule.patience is None:
+        steps = steps_per_epoch * (schedule.epochs or 0)
         ramp = _ramp_steps(model, steps)
         learning_rate = keras.optimizers.schedules.CosineDecay(
             0.0, max(steps - ramp, 1), warmup_target=learning_rate, warmup_steps=ramp
         )
-    else:
-        halve_after, stop_after = schedule.patience
-        callbacks += [
-            keras.callbacks.ReduceLROnPlateau(factor=0.5, patience=halve_after, min_delta=0),
-            keras.callbacks.EarlyStopping(patience=stop_after, restore_best_weights=True),
-        ]
     with model.distribute_strategy.scope():
         optimizer = make_optimizer(learning_rate, weight_decay=schedule.weight_decay or None)
         optimizer.exclude_from_weight_decay(
@@ -136,26 +185,30 @@ def train(
         model.compile(
             optimizer,
             jit_compile=alone and _gains_from_xla(model),
-            steps_per_execution=min(50, len(training_batches)) if alone else 1,
+            steps_per_execution=min(_STEPS_PER_EXECUTION, steps_per_epoch) if alone else 1,
         )
-    run = (
-        f"{type(model).__name__} of {model.count_params()} weights on {data.name}, "
-        f"{type(optimizer).__name__}, {schedule}"
-    )
-    recorder = Resume(checkpoint, run) if checkpoint else keras.callbacks.History()
-    model.fit(
-        training_batches,
-        validation_data=batches(data.validation) if validate or schedule.patience else None,
-        shuffle=False,
-        epochs=schedule.epochs or 2**31,
-        callbacks=[*callbacks, recorder],
-        verbose=verbose,
-    )
-    return {name: [float(v) for v in values] for name, values in recorder.history.items()}
+    return optimizer
+
+
+def _describe(model: Autoencoder) -> dict[str, Any]:
+    """Returns a model's settings, without those that Keras makes up anew in each process."""
+    config = {
+        # A part's own config holds such names too, so its class stands for it.
+        name: value.get("class_name", value) if isinstance(value, dict) else value
+        for name, value in model.get_config().items()
+        if name not in ("name", "seed")
+    }
+    return {
+        **config,
+        "model": type(model).__name__,
+        "weights": model.count_params(),
+        "dtype": model.dtype_policy.name,
+    }
 
 
 def _ramp_steps(model: Autoencoder, steps: int) -> int:
-    # After a ramp of 20 steps, the convolutional encoder gives one output for every input.
+    """Counts the steps over which the learning rate rises to its peak."""
+    # A convolutional encoder collapses to one output for every input if it rises in only 20.
     least = min(100, steps // 2) if model.architecture == "convolutional" else 0
     return max(steps // 50, least, 1)
 
@@ -163,18 +216,6 @@ def _ramp_steps(model: Autoencoder, steps: int) -> int:
 def _gains_from_xla(model: Autoencoder) -> bool:
     # On a CPU, XLA's convolutions are several times slower than TensorFlow's own.
     return model.architecture in ("linear", "gated") or bool(tf.config.list_physical_devices("GPU"))
-
-
-class _Progress(keras.callbacks.Callback):
-    """Holds the share of the epochs done where an input pipeline can read it."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        with tf.device("CPU"):
-            self.share = tf.Variable(0.0, trainable=False)
-
-    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        self.share.assign(epoch / self.params["epochs"])
 
 
 class EpochMonitor(keras.callbacks.Callback):

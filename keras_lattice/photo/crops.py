@@ -1,4 +1,4 @@
-"""Training batches: crops that are varied to stand for other cameras, sizes and pictures."""
+"""Training batches of crops, which are varied so that they stand for other cameras and sizes."""
 
 import io
 import itertools
@@ -14,7 +14,10 @@ from keras_lattice.photo import drawings
 def batches(
     pictures: Sequence[np.ndarray], batch_size: int, side: int, seed: int, start: int = 0
 ) -> tf.data.Dataset:
-    """Returns endless uint8 batches of RGB pictures' crops, from the batch numbered `start` on."""
+    """Returns endless uint8 batches of crops of RGB pictures, from the batch numbered `start` on.
+
+    A batch depends only on the seed and its number, so a resumed run sees the same ones.
+    """
 
     def generate() -> Iterator[np.ndarray]:
         for number in itertools.count(start):
@@ -33,12 +36,13 @@ def crop(pictures: Sequence[np.ndarray], side: int, rng: np.random.Generator) ->
     if rng.random() < 0.04:
         return drawings.draw(rng, side)
     picture = pictures[int(rng.integers(len(pictures)))]
-    # Enlarged crops are soft, as a large camera's pixels are.
+    # An enlarged crop is soft, like the pixels of a camera with many megapixels.
     zoom = rng.choice([1, rng.uniform(1, 2), rng.uniform(0.6, 1)], p=[0.5, 0.42, 0.08])
     span = min(round(side / zoom), *picture.shape[:2])
     top, left = (rng.integers(size - span + 1) for size in picture.shape[:2])
     image = Image.fromarray(picture[top : top + span, left : left + span])
     image = image.resize((side, side), Image.Resampling.LANCZOS)
+    # Some crops then get a sensor's grain, the faults of an earlier JPEG, or no colour.
     if zoom > 1 and rng.random() < 0.4:
         grain = rng.normal(0, rng.uniform(0.5, 3), (side, side, rng.choice([1, 1, 3])))
         image = Image.fromarray(

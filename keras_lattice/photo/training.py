@@ -1,9 +1,8 @@
-"""The recipe: from a folder of pictures to a codec, in a run that can be resumed."""
+"""Training a photo codec on a folder of pictures, in a run that can be resumed."""
 
 import dataclasses
 import json
 import math
-import shutil
 import time
 import warnings
 from pathlib import Path
@@ -14,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 from tqdm import tqdm
 
+from keras_lattice import _checkpoints as checkpoints
 from keras_lattice import checks
 from keras_lattice.photo import crops
 from keras_lattice.photo.codec import PhotoCodec
@@ -22,9 +22,12 @@ from keras_lattice_runtime.photo import _images as images
 from keras_lattice_runtime.photo import _peers as peers
 from keras_lattice_runtime.photo import _pictures as pictures
 
+# At three bytes a pixel, this is 3 GB.
 _PIXELS_IN_MEMORY = 2**30
 _STEPS_PER_CHECKPOINT = 250
 _HELD_OUT_EVERY, _MOST_HELD_OUT = 20, 50
+# The entropy model's tables are fitted to at most this many crops of this side: 3 megapixels.
+_MOST_SAMPLES, _SAMPLE_SIDE = 48, 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,14 +35,14 @@ class Recipe:
     """How a codec is trained.
 
     Attributes:
-        steps: The budget. Over it, Muon's learning rate falls in a line to 0.
-        batch_size: Crops in a step.
-        crop: Their side, in pixels.
-        learning_rate: At the start.
-        search_share: The last part of the budget, in which the real quantiser replaces its
-            cheaper stand-in.
+        steps: How many batches to train on. The learning rate falls to 0 over them, in a line.
+        batch_size: Crops in a batch.
+        crop: The side of a crop, in pixels.
+        learning_rate: That of the Muon optimiser, at the start.
+        search_share: The share of the steps, at the end, that use the real quantiser. The steps
+            before use plain rounding, which is faster.
         pretrained: Whether to start from the shipped weights.
-        seed: Of the first weights, the crops and their qualities.
+        seed: Seeds the first weights, the crops and their qualities.
     """
 
     steps: int = 15_000
@@ -64,35 +67,46 @@ def train(
 ) -> dict[str, Any]:
     """Writes `model.keras` and `metrics.json` to `out`, and returns the latter's content.
 
-    Until then `out` holds a checkpoint, which a call with the same recipe and pictures resumes.
+    Until then `out` holds a checkpoint. A call with the same recipe and pictures goes on from it,
+    and ends with the weights that an uninterrupted run would have. Any other checkpoint is refused,
+    or with `overwrite` replaced.
     """
-    files.refuse_overwrite(out / "model.keras", overwrite)
+    for name in ("model.keras", "metrics.json"):
+        files.refuse_overwrite(out / name, overwrite)
     training, held_out = read_folder(data, recipe.seed, progress)
-    run: dict[str, Any] = {
-        "recipe": dataclasses.asdict(recipe),
-        "pictures": len(training),
-        "seconds": 0.0,
+    run = {
+        **dataclasses.asdict(recipe),
+        "data": checkpoints.digest([*training, *held_out]),
+        "precision": keras.config.dtype_policy().name,
     }
-    codec, run = _resume(out, run, overwrite) or (_start(recipe), run)
-    stand_in_steps = round(recipe.steps * (1 - recipe.search_share))
+    checkpoint = checkpoints.Checkpoint(out / "checkpoint", run, overwrite)
+    codec, seconds = _start(recipe), checkpoint.progress.get("seconds", 0.0)
+    checkpoint.restore(codec)
+    rounding_steps = round(recipe.steps * (1 - recipe.search_share))
     with tqdm(total=recipe.steps, initial=_steps_done(codec), disable=not progress) as bar:
-        for search, stop in ((False, stand_in_steps), (True, recipe.steps)):
-            if search and _steps_done(codec) == stand_in_steps < stop:
+        for search, stop in ((False, rounding_steps), (True, recipe.steps)):
+            if search and _steps_done(codec) == rounding_steps < stop:
                 codec.adapt(samples(training, recipe.seed))
             codec.compile(codec.optimizer, search=search)
             while (done := _steps_done(codec)) < stop:
                 start = time.perf_counter()
                 batches = crops.batches(training, recipe.batch_size, recipe.crop, recipe.seed, done)
                 _fit(codec, batches, min(_STEPS_PER_CHECKPOINT, stop - done), bar)
-                run["seconds"] += time.perf_counter() - start
-                _save(codec, out, run)
+                seconds += time.perf_counter() - start
+                _save(codec, checkpoint, seconds)
 
     final = with_quantizer(codec, samples(training, recipe.seed))
-    record = {**run, "weights": final.fingerprint.hex(), "validation": validate(final, held_out)}
+    record = {
+        "recipe": dataclasses.asdict(recipe),
+        "pictures": len(training),
+        "seconds": seconds,
+        "weights": final.fingerprint.hex(),
+        "validation": validate(final, held_out),
+    }
     with files.atomic(out / "model.keras") as scratch:
         final.save(scratch)
     files.write_text(out / "metrics.json", json.dumps(record, indent=2))
-    shutil.rmtree(out / "checkpoint")
+    checkpoints.remove(out / "checkpoint")
     return record
 
 
@@ -107,13 +121,13 @@ def with_quantizer(
 
 
 def samples(training: list[np.ndarray], seed: int) -> list[np.ndarray]:
-    """Returns the crops that tables are fitted to."""
-    rng = np.random.default_rng(seed)
-    return [crops.crop(training, 256, rng) for _ in range(min(2 * len(training), 48))]
+    """Returns the crops to which the entropy model's tables are fitted."""
+    rng, count = np.random.default_rng(seed), min(2 * len(training), _MOST_SAMPLES)
+    return [crops.crop(training, _SAMPLE_SIDE, rng) for _ in range(count)]
 
 
 def validate(codec: PhotoCodec, held_out: list[np.ndarray]) -> list[dict[str, float]]:
-    """Returns the mean size and PSNR of real files, of at most the middle 512 x 512 pixels."""
+    """Returns the mean size and PSNR of real files of each picture's middle 512 x 512 pixels."""
     contender = peers.ours(codec)._replace(qualities=(20, 50, 80))
     middles = [p[max(len(p) // 2 - 256, 0) :, max(p.shape[1] // 2 - 256, 0) :] for p in held_out]
     curves = [peers.measure(contender, pixels[:512, :512]) for pixels in middles]
@@ -151,7 +165,7 @@ def read_folder(
 
 def _start(recipe: Recipe) -> PhotoCodec:
     keras.utils.set_random_seed(recipe.seed)
-    # A larger trellis would slow training down, and its values are much the same.
+    # A trellis with more states would slow training down, and quantises to much the same values.
     codec = PhotoCodec(states=32, seed=recipe.seed)
     if recipe.pretrained:
         codec.network.set_weights(PhotoCodec.pretrained().network.get_weights())
@@ -160,26 +174,8 @@ def _start(recipe: Recipe) -> PhotoCodec:
     return codec
 
 
-def _resume(out: Path, run: dict[str, Any], overwrite: bool) -> tuple[PhotoCodec, Any] | None:
-    folder = out / "checkpoint"
-    if not (folder / "run.json").exists() or not (folder / "codec.keras").exists():
-        return None
-    stored = json.loads((folder / "run.json").read_text("utf-8"))
-    if all(stored.get(key) == run[key] for key in ("recipe", "pictures")):
-        return keras.saving.load_model(folder / "codec.keras"), stored
-    if not overwrite:
-        raise FileExistsError(
-            f"{folder} is of a run with other settings or pictures: {stored}. Repeat those to "
-            "resume it, or pass --overwrite."
-        )
-    (folder / "run.json").unlink()
-    return None
-
-
-def _save(codec: PhotoCodec, out: Path, run: dict[str, Any]) -> None:
-    with files.atomic(out / "checkpoint" / "codec.keras") as scratch:
-        codec.save(scratch)
-    files.write_text(out / "checkpoint" / "run.json", json.dumps(run))
+def _save(codec: PhotoCodec, checkpoint: checkpoints.Checkpoint, seconds: float) -> None:
+    checkpoint.save(codec, {"seconds": seconds})
 
 
 def _fit(codec: PhotoCodec, batches: tf.data.Dataset, steps: int, bar: tqdm) -> None:

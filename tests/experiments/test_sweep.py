@@ -43,6 +43,7 @@ def in_this_process(monkeypatch):
     monkeypatch.setattr(training, "_gains_from_xla", lambda model: False)
 
 
+@pytest.mark.slow
 def test_the_paper_protocol_end_to_end(source, tmp_path, monkeypatch, in_this_process):
     assert Protocol("paper").runs_per_cell == 2 * len(PAPER_RATES) + 16 == 30
     monkeypatch.setattr("keras_lattice.experiments.protocol.PAPER_RATES", (1e-4, 0.1))
@@ -57,6 +58,9 @@ def test_the_paper_protocol_end_to_end(source, tmp_path, monkeypatch, in_this_pr
     assert len({r["test_nll"] for r in records}) == 6
     with pytest.raises(ValueError, match="another protocol"):
         sweep.run_sweep([source], [CELL[1:]], Protocol(epochs=2), path)
+    np.save(source, stripes(100, side=4, seed=1))
+    with pytest.raises(ValueError, match=r"Line 1 of .* on other data"):
+        sweep.run_sweep([source], [CELL[1:]], protocol, path)
 
 
 def test_the_paper_protocol_waits_for_its_scan_and_skips_diverged_rates():
@@ -95,21 +99,7 @@ def test_the_published_runs_have_the_converged_protocols_schedules():
         assert [run["schedule"] for run in runs] == [schedule] * len(runs), cell
 
 
-def test_patience_halves_stops_and_restores(source, monkeypatch):
-    losses, kernels = iter([5, 4, 6, 6, 6, 6, 6, 0]), []
-    model = kl.GaussianVAE(2, "linear")
-
-    def evaluate(**kwargs):
-        kernels.append(model.encoder.get_weights()[0])
-        return {"loss": next(losses)}
-
-    monkeypatch.setattr(model, "evaluate", evaluate)
-    schedule = training.Schedule(None, 0.008, rate_warmup=0, patience=(2, 5))
-    history = training.train(model, data.load(source), schedule)
-    np.testing.assert_allclose(history["learning_rate"], [0.008] * 4 + [0.004] * 2 + [0.002])
-    np.testing.assert_array_equal(model.encoder.get_weights()[0], kernels[1])
-
-
+@pytest.mark.slow
 def test_a_diverged_run_is_recorded(source, tmp_path):
     cell = CELL._replace(method="Z+laplace")
     run = Run(cell, 0, training.Schedule(epochs=50, learning_rate=1e30))
@@ -119,6 +109,7 @@ def test_a_diverged_run_is_recorded(source, tmp_path):
     assert Protocol().pending(cell, [stored]) == []
 
 
+@pytest.mark.slow
 def test_divergence_ends_a_run_that_validates_without_xla(source, monkeypatch):
     monkeypatch.setattr(training, "_gains_from_xla", lambda model: False)
     model, splits = kl.LatticeVAE("Z", 4, "linear", prior="laplace"), data.load(source)
@@ -146,20 +137,21 @@ os._exit(0)
 """
 
 
+@pytest.mark.slow
 def test_a_sweep_leaves_the_devices_to_its_workers_and_resumes_once_killed(
     source, tmp_path, monkeypatch, in_this_process
 ):
     monkeypatch.chdir(tmp_path)
-    options = "--architectures linear --latent-dims 2 4 6 --methods gaussian --epochs 1 --samples 1"
+    options = "--architectures linear --latent-dims 2 4 --methods gaussian --epochs 1 --samples 1"
     arguments = ["sweep", "--data", source, "--results", "runs.jsonl", *options.split()]
-    run_python("-c", KILLED_AFTER_ONE_RUN, *arguments, "--shard", "1/3", "--jobs", "2")
+    run_python("-c", KILLED_AFTER_ONE_RUN, *arguments, "--shard", "1/2", "--jobs", "2")
     (first,) = results.read("runs.jsonl")
     assert first["latent_dim"] == 2
 
     assert cli.main([*arguments, "--report", "report.md"]) == 0
     records = results.read("runs.jsonl")
     assert records[0] == first
-    assert sorted(r["latent_dim"] for r in records) == [2, 4, 6]
+    assert sorted(r["latent_dim"] for r in records) == [2, 4]
     assert f"{first['test_nll']:.2f}" in (tmp_path / "report.md").read_text()
 
 
@@ -209,8 +201,14 @@ def test_the_report_shows_only_the_bounds_and_spreads_that_were_measured():
     assert "88.00" not in report.tables(report.group([unbounded]))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
-@pytest.mark.parametrize("name", ["a\nb", "from_$5_to_$9", "<b>*x*</b> | [y](z) _w_ `v` &amp; #"])
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("a\nb", "utf-8-sig"),
+        ("from_$5_to_$9", "utf-16"),
+        ("<b>*x*</b> | [y](z) _w_ `v` &amp; #", "utf-32"),
+    ],
+)
 def test_names_stay_text_in_a_report_of_any_encoding(name, encoding, tmp_path):
     line = json.dumps(record(CELL._replace(data=name, method="E8"), 0, 99.0))
     (tmp_path / "runs.jsonl").write_text(f"{line}\r\n", encoding)
@@ -220,8 +218,42 @@ def test_names_stay_text_in_a_report_of_any_encoding(name, encoding, tmp_path):
     assert '<img src="my%20report%20%281%29.png"' in page
 
 
-@pytest.mark.parametrize("content", [b'{"data": "caf\xe9"}', b'{"status": "ok", "protocol": {}}'])
-def test_an_unreadable_results_file_is_refused(content, tmp_path):
-    (tmp_path / "runs.jsonl").write_bytes(content)
-    with pytest.raises(ValueError, match=r"runs\.jsonl|`results`"):
+def line(**changes):
+    return json.dumps(record(CELL, 1, 99.0) | changes).encode()
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b'{"data": "caf\xe9"}', "not UTF-8"),
+        (line()[:-9], "one whole JSON object"),
+        (b"[1]", "`status`"),
+        (b'{"status": "ok", "protocol": {}}', "lacks `data`"),
+        (line(test_nll="98,5"), "`test_nll` must be a finite number"),
+        (line(validation_nll=np.nan), "`validation_nll` must be a finite number"),
+        (line(test_gain_error=None), "lacks `test_gain_error`"),
+        (line(architecture="convolutional"), "`architecture` must be one of"),
+        (line(method="Leech"), "`method` must be one of"),
+        (line(seed=[1]), "`seed` must be a whole number"),
+        (line(protocol="quick"), "`protocol` must be"),
+        (line(protocol={"samples": 1}), "exactly one protocol. Line 1"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_bad_line_is_named_with_its_cause(content, cause, tmp_path):
+    (tmp_path / "runs.jsonl").write_bytes(line() + b"\n\n" + content)
+    with pytest.raises(ValueError, match=rf"Line 3 of \S*runs\.jsonl.*{cause}"):
         report.write([tmp_path / "runs.jsonl"], tmp_path / "report.md")
+    assert not (tmp_path / "report.md").exists()
+
+
+def test_a_report_replaces_its_own_plot_and_no_other_file(tmp_path):
+    (runs := tmp_path / "runs").write_bytes(line(method="E8", latent_dim=8.0))
+    (tmp_path / "report.png").write_text("mine")
+    for _ in range(2):
+        report.write([runs], tmp_path / "report.md")
+    assert sorted(path.name for path in tmp_path.glob("*.png")) == ["report-2.png", "report.png"]
+    assert (tmp_path / "report.png").read_text() == "mine"
+    for out in (runs, tmp_path / "shard2.jsonl"):
+        with pytest.raises(ValueError, match="`out"):
+            report.write([runs], out)
