@@ -1,4 +1,4 @@
-"""People's files in, arrays out."""
+"""Loading data sets from files, from folders and from TensorFlow Datasets (TFDS)."""
 
 from keras_lattice.data.downloads import SAMPLE, UnavailableError
 from keras_lattice.data.splits import Splits, is_eight_bit, load, load_split, read_splits

@@ -31,7 +31,8 @@ def read_tfds(name: str) -> dict[str, np.ndarray]:
 
     try:
         builder = tfds.builder(name)
-    except (tfds.core.DatasetNotFoundError, AssertionError):  # The second is for a version.
+    # TFDS raises the second for an unknown version, and the third for an unknown argument.
+    except (tfds.core.DatasetNotFoundError, AssertionError, TypeError):
         raise checks.invalid("data", "an existing file or folder, or a TFDS name", name) from None
     if "image" not in builder.info.features:
         raise checks.invalid("data", "a TFDS data set with an 'image' feature", name)
@@ -65,8 +66,13 @@ def _as_in_the_paper(drawing: tf.Tensor) -> tf.Tensor:
 
 def _require_reachable(name: str, urls: list[str]) -> None:
     """Fails within seconds where TFDS would retry for minutes."""
+    # `requests` speaks only HTTP. Other addresses, such as FTP's, are left to TFDS.
+    url = next((url for url in urls if url.lower().startswith(("http://", "https://"))), None)
     try:
-        for url in urls[:1]:
+        if url:
             requests.head(url, timeout=3)
     except requests.RequestException as error:
-        raise UnavailableError(f"TFDS cannot download {name!r}: no connection.") from error
+        # A slow answer, or a certificate that is not trusted, shows that there is a connection.
+        is_offline = isinstance(error, requests.ConnectionError)
+        if is_offline and not isinstance(error, requests.exceptions.SSLError):
+            raise UnavailableError(f"TFDS cannot download {name!r}: no connection.") from error

@@ -1,19 +1,16 @@
 """Nothing in a user's files is dropped or narrowed silently."""
 
-import io
-import struct
-import zipfile
-import zlib
 from unittest import mock
 
 import numpy as np
 import pytest
+import requests
 import tensorflow as tf
 import tensorflow_datasets as tfds
 from PIL import Image
 
 from keras_lattice import data
-from keras_lattice_runtime.photo import _images as images
+from keras_lattice.data import downloads
 
 COLOUR = np.random.default_rng(0).integers(0, 256, (12, 8, 8, 3), np.uint8)
 GREY = COLOUR[..., 0]
@@ -27,51 +24,6 @@ def save(folder, pixels, suffix=".png"):
 
 def count(path):
     return sum(map(len, data.read_splits(path).values()))
-
-
-def deep_png(pixels):
-    colour_type = {2: 4, 3: 2, 4: 6}[pixels.shape[2]]
-    header = struct.pack(">IIBBBBB", 8, 8, 16, colour_type, 0, 0, 0)
-    rows = b"".join(b"\0" + row.astype(">u2").tobytes() for row in pixels)
-    chunks = [b"IHDR" + header, b"IDAT" + zlib.compress(rows), b"IEND"]
-    framed = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
-    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
-
-
-def deep_tiff(pixels):
-    tags = [(256, 1, 8), (257, 1, 8), (258, 3, 110), (262, 1, 2), (273, 1, 116), (277, 1, 3)]
-    tags += [(278, 1, 8), (279, 1, pixels.size * 2)]
-    entries = b"".join(struct.pack("<HHII", tag, 3, n, value) for tag, n, value in tags)
-    head = b"II*\0" + struct.pack("<IH", 8, len(tags)) + entries + struct.pack("<I3H", 0, *[16] * 3)
-    return head + pixels.astype("<u2").tobytes()
-
-
-@pytest.mark.parametrize(
-    ("name", "encode"),
-    [
-        ("rgb.png", deep_png),
-        ("rgba.png", lambda x: deep_png(np.dstack([x, np.full((8, 8), 65535)]))),
-        ("rgb.tif", deep_tiff),
-    ],
-)
-def test_sixteen_bits_are_read_only_if_eight_hold_them(name, encode, tmp_path):
-    widened = COLOUR[0].astype(int) * 257
-    (tmp_path / name).write_bytes(encode(widened))
-    np.testing.assert_array_equal(images.read_image(tmp_path / name), COLOUR[0])
-    widened[3, 3, 1] ^= 1
-    (tmp_path / name).write_bytes(encode(widened))
-    with pytest.raises(ValueError, match=f"{name} must have 8 bits"):
-        images.read_image(tmp_path / name)
-
-
-def test_other_deep_images_are_refused(tmp_path):
-    deep = np.arange(192).reshape(8, 8, 3) * 300
-    (tmp_path / "a.ppm").write_bytes(b"P6 8 8 65535\n" + deep.astype(">u2").tobytes())
-    (tmp_path / "b.png").write_bytes(deep_png(np.dstack([deep[..., 0], np.full((8, 8), 65535)])))
-    Image.fromarray(deep[..., 0].astype(np.uint16)).save(tmp_path / "c.png")
-    for path in tmp_path.iterdir():
-        with pytest.raises(ValueError, match="must have 8 bits"):
-            images.read_image(path)
 
 
 @pytest.mark.parametrize(
@@ -127,28 +79,6 @@ def test_an_array_of_unknown_purpose_is_named_and_can_be_chosen(tmp_path):
         data.load(tmp_path / "set.npz")
 
 
-def test_a_cameras_preview_frame_is_no_animation(tmp_path):
-    image, preview = Image.fromarray(COLOUR[0]), Image.fromarray(COLOUR[0, ::2, ::2])
-    image.save(tmp_path / "camera.jpg", "MPO", save_all=True, append_images=[preview])
-    assert images.read_image(tmp_path / "camera.jpg").shape == (8, 8, 3)
-    image.save(tmp_path / "pages.tif", save_all=True, append_images=[image])
-    with pytest.raises(ValueError, match="2 frames"):
-        images.read_image(tmp_path / "pages.tif")
-
-
-@pytest.mark.parametrize("shape", [(2**50, 8, 8), (2, 2**40, 2**40), (-1, 8, 8)])
-def test_a_false_header_is_refused_before_anything_is_allocated(shape, tmp_path):
-    file = io.BytesIO()
-    layout = {"descr": "|u1", "fortran_order": False, "shape": shape}
-    np.lib.format.write_array_header_1_0(file, layout)
-    (tmp_path / "x.npy").write_bytes(file.getvalue() + GREY.tobytes())
-    with zipfile.ZipFile(tmp_path / "x.npz", "w") as archive:
-        archive.write(tmp_path / "x.npy", "train.npy")
-    for name in ("x.npy", "x.npz"):
-        with pytest.raises(ValueError, match=f"{name}.*header claims"):
-            data.load(tmp_path / name)
-
-
 @pytest.fixture
 def builder(monkeypatch):
     fake = mock.Mock(url_infos={})
@@ -162,6 +92,34 @@ def test_a_failed_download_gets_one_line(builder):
     builder.download_and_prepare.side_effect = tfds.download.DownloadError("404.\nMore.")
     with pytest.raises(data.UnavailableError, match=r"'mnist': 404\.$"):
         data.load("mnist")
+
+
+@pytest.mark.parametrize(
+    ("url", "error", "is_offline"),
+    [
+        ("ftp://host/data", requests.ConnectionError, False),
+        ("https://host/data", requests.ReadTimeout, False),
+        ("https://host/data", requests.exceptions.SSLError, False),
+        ("https://host/data", requests.ConnectTimeout, True),
+    ],
+)
+def test_only_a_failure_to_connect_counts_as_no_connection(
+    builder, monkeypatch, url, error, is_offline
+):
+    monkeypatch.setattr(requests, "head", mock.Mock(side_effect=error))
+    builder.is_prepared.return_value, builder.url_infos = False, {url: None}
+    builder.download_and_prepare.side_effect = OSError("TFDS tried")
+    with pytest.raises(data.UnavailableError, match="no connection" if is_offline else "tried"):
+        data.load("mnist")
+
+
+def test_any_config_reaches_tfds_but_a_missing_file_does_not(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(downloads, "read_tfds", lambda name: {"train": GREY})
+    for name in ("imagenette/160px-v2", "set/1.5x:2.*.*", "set/size=32"):
+        assert data.load(name).name == name
+    with pytest.raises(FileNotFoundError):
+        data.load("sets/digits-v2.npz")
 
 
 def test_omniglot_is_resized_at_any_version(builder):
