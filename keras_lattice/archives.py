@@ -1,7 +1,6 @@
 """Compressing arrays and folders of images from disk and back, a chunk at a time."""
 
 import contextlib
-import math
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePosixPath, PureWindowsPath
@@ -12,15 +11,16 @@ from PIL import Image
 from tqdm import tqdm
 
 from keras_lattice import checks
-from keras_lattice.compression import Header, read_header
-from keras_lattice.compression.container import Content
 from keras_lattice.data import sources
 from keras_lattice.models import Autoencoder, LatticeVAE, likelihoods
 from keras_lattice_runtime import _files as files
 from keras_lattice_runtime._errors import FormatError
+from keras_lattice_runtime._klt.container import MAGIC, Header
+from keras_lattice_runtime._klt.description import describe as describe
 from keras_lattice_runtime.photo import _images as images
+from keras_lattice_runtime.photo import _pictures as pictures
 
-# Any other format, such as JPEG, could change the pixels.
+# The formats that give back exactly the pixels that were read from them. JPEG, for one, does not.
 _EXACT_SUFFIXES = {".bmp", ".gif", ".pbm", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 
 
@@ -36,6 +36,10 @@ def compress(
     refine: int = 0,
 ) -> None:
     """Compresses an `.npy`, one array of an `.npz`, an IDX file, an image or a folder."""
+    files.refuse_input_as_output(target, [source])
+    files.refuse_foreign_file(target, ".klt", MAGIC)
+    if files.names_folder(target):
+        raise checks.invalid("output", "a file, not a folder", str(target))
     model = _require_lattice(model)
     codec = model.codec(refine)
     with contextlib.ExitStack() as stack:
@@ -53,50 +57,34 @@ def compress(
 def decompress(
     model: Autoencoder,
     source: Path,
-    target: Path,
+    target: files.PathLike,
     start: int = 0,
     stop: int | None = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> None:
-    """Writes an `.npy`, an `.npz` or a single image, by `target`'s suffix, or else a folder."""
+    """Writes an `.npy`, an `.npz` or a single image, by `target`'s suffix, or else a folder.
+
+    A slash at the end of `target` always means a folder. A pipe with no suffix gets an `.npy`.
+    """
+    files.refuse_input_as_output(target, [source])
+    is_folder, target = files.names_folder(target), Path(target)
+    suffix = "" if is_folder else target.suffix.lower()
+    is_image = suffix in images.suffixes()
+    is_array = suffix in (".npy", ".npz") or (files.is_stream(target) and not is_image)
+    if is_array or is_image:
+        files.refuse_overwrite(target, overwrite)
     with source.open("rb") as file:
         header, batches = _require_lattice(model).codec().read(file, start, stop)
         wanted = range(header.shape[0])[start:stop]
         with tqdm(total=len(wanted), unit="example", disable=not progress) as bar:
             restored = _restore(header, batches, bar)
-            if target.suffix.lower() in (".npy", ".npz"):
-                files.refuse_overwrite(target, overwrite)
+            if is_array:
                 _write_array(target, header, len(wanted), restored)
-            elif (
-                target.suffix.lower() in images.IMAGE_SUFFIXES
-                and len(wanted) == 1
-                and not target.is_dir()
-            ):
-                files.refuse_overwrite(target, overwrite)
-                _write_single_image(target, header, next(restored)[0])
+            elif is_image:
+                _write_single_image(target, header, len(wanted), restored)
             else:
                 _write_images(target, _image_names(header)[start:stop], restored, overwrite)
-
-
-def describe(path: Path) -> dict[str, Any]:
-    """Returns what `keras-lattice info` prints."""
-    with path.open("rb") as file:
-        header = read_header(file)
-    size, values = path.stat().st_size, math.prod(header.shape)
-    is_colour = header.content != Content.CODES and len(header.shape) == 4
-    pixels = math.prod(header.shape[:3]) if is_colour else values
-    return {
-        "content": header.content.name.lower(),
-        "model": header.fingerprint.hex(),
-        "shape": list(header.shape),
-        "dtype": str(header.dtype),
-        "seed": header.seed,
-        "effort": header.effort,
-        "chunks": header.chunk_count,
-        "bytes": size,
-        "bits_per_pixel": round(8 * size / pixels, 5) if pixels else None,
-    }
 
 
 class _Scaled:
@@ -160,7 +148,7 @@ def _image_names(header: Header) -> list[str]:
         raise FormatError("The file is damaged: its names do not match its images.")
     names = list(map(_safe_name, names))
     for name in names:
-        if PurePosixPath(name).suffix.lower() not in images.IMAGE_SUFFIXES:
+        if PurePosixPath(name).suffix.lower() not in images.suffixes():
             raise FormatError(f"The file holds a name that is no image's: {name!r}")
     names = [n if PurePosixPath(n).suffix.lower() in _EXACT_SUFFIXES else f"{n}.png" for n in names]
     if len(set(names)) < len(names):
@@ -169,7 +157,7 @@ def _image_names(header: Header) -> list[str]:
 
 
 def _safe_name(name: Any) -> str:
-    # Windows's rules take in the others': both slashes, drives and roots.
+    # Windows's rules are the strictest: they know both slashes, and drives as well as roots.
     path = PureWindowsPath(name if isinstance(name, str) and "\0" not in name else "")
     if not path.parts or path.anchor or ".." in path.parts:
         raise FormatError(f"The file holds a name that leads outside the output: {name!r}")
@@ -190,22 +178,27 @@ def _write_images(
         restored = (image for batch in batches for image in batch)
         for name, pixels in zip(names, restored, strict=True):
             (scratch / name).parent.mkdir(parents=True, exist_ok=True)
-            _save_image(scratch / name, pixels)
+            (scratch / name).write_bytes(_image_file(Path(name), pixels))
 
 
-def _write_single_image(target: Path, header: Header, pixels: np.ndarray) -> None:
+def _write_single_image(
+    target: Path, header: Header, count: int, batches: Iterator[np.ndarray]
+) -> None:
     if not _holds_images(header):
         raise ValueError("The file holds an array. Give an output that ends in .npy or .npz.")
-    # A palette or a single bit holds only what came from such a file.
+    if count != 1:
+        raise checks.invalid(
+            "output", f"a folder or an array file, for {count} images", str(target)
+        )
+    # GIF's palette and PBM's single bit are exact only for an image that came from such a file.
     checks.one_of(
         "output.suffix", target.suffix.lower(), sorted(_EXACT_SUFFIXES - {".gif", ".pbm"})
     )
-    with files.atomic(target) as scratch:
-        _save_image(scratch, pixels)
+    files.write_bytes(target, _image_file(target, next(batches)[0]))
 
 
-def _save_image(path: Path, pixels: np.ndarray) -> None:
+def _image_file(name: Path, pixels: np.ndarray) -> bytes:
     image = Image.fromarray(pixels)
-    if path.suffix.lower() == ".pbm":
+    if name.suffix.lower() == ".pbm":
         image = image.convert("1", dither=Image.Dither.NONE)
-    image.save(path, lossless=True)
+    return pictures.save_to_memory(image, name, lossless=True)

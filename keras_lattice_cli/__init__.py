@@ -1,12 +1,16 @@
 """The `keras-lattice` command.
 
-It stands outside `keras_lattice`, whose import starts TensorFlow, so that help and argument
-errors come at once. A subcommand imports the library only when it runs.
+It is a package of its own because importing `keras_lattice` starts Keras, which takes seconds.
+Each subcommand imports only what it needs, and only when it runs. So help and errors in the
+arguments come at once, and the codecs work where no framework is installed.
 """
 
 import argparse
+import contextlib
+import os
+import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from keras_lattice_cli import (
@@ -25,22 +29,32 @@ from keras_lattice_cli import (
 )
 
 _COMMANDS = (train, evaluate, export, sweep, report, compress, decompress, info, photo, check)
+# Shells give this status to a program that Ctrl-C stops.
+_INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs the command, and returns its exit status."""
-    args = create_parser().parse_args(argv)
+    verbose = False
     try:
-        with noise.muted(not args.verbose), warnings.catch_warnings():
+        args = create_parser().parse_args(argv)
+        verbose = args.verbose
+        with _on_tensorflow(), noise.muted(not verbose), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: messages.say("warning", message)
-            return int(args.run(args) or 0)
-    except (ValueError, OSError, MemoryError) as error:
-        if args.verbose:
-            raise
-        messages.say("error", error)
-        return 1
+            status = int(args.run(args) or 0)
+            # A full disk behind standard output must change the status too.
+            print(end="", flush=True)
+            return status
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED
+    except Exception as error:
+        if verbose:
+            raise
+        # A reader such as `head` closes the pipe when it has had enough.
+        if not isinstance(error, BrokenPipeError):
+            messages.say("error", messages.explain(error))
+        _drop_unwritable_output()
+        return 1
 
 
 def create_parser() -> argparse.ArgumentParser:
@@ -66,9 +80,31 @@ def _add_commands(parser: argparse.ArgumentParser, modules: Sequence[Any]) -> No
         command.set_defaults(run=module.run)
 
 
+@contextlib.contextmanager
+def _on_tensorflow() -> Iterator[None]:
+    """Makes Keras choose TensorFlow, which every subcommand that imports Keras needs."""
+    chosen = os.environ.get("KERAS_BACKEND")
+    os.environ["KERAS_BACKEND"] = "tensorflow"
+    try:
+        yield
+    finally:
+        del os.environ["KERAS_BACKEND"]
+        if chosen is not None:
+            os.environ["KERAS_BACKEND"] = chosen
+
+
+def _drop_unwritable_output() -> None:
+    """Python would otherwise try again as it exits, and print a traceback."""
+    try:
+        print(end="", flush=True)
+    except OSError:
+        with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+
+
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        from importlib import metadata
+        from keras_lattice_runtime import __version__
 
-        print(metadata.version("keras-lattice"))
+        print(__version__)
         parser.exit()

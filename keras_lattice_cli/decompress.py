@@ -7,7 +7,7 @@ from keras_lattice_cli import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     target = "an .npy or .npz file, a folder for images, or a .png for a single one"
-    options.add_transfer(parser, "a compressed file", target)
+    options.add_transfer(parser, "a .klt file", target, options.output_path)
     parser.add_argument("--start", type=int, default=0, help="the first example to restore")
     parser.add_argument("--stop", type=int, help="the example after the last to restore")
 

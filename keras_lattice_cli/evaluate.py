@@ -1,4 +1,4 @@
-"""Print a model's rate, reconstruction cost and NLL, in nats an example."""
+"""Print a model's negative log-likelihood (NLL) and its two parts, in nats an example."""
 
 import argparse
 import json

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 def muted(wanted: bool) -> Iterator[None]:
     """Drops what native code and worker processes log. Python's `sys.stderr` still shows.
 
-    Some of that log ignores `TF_CPP_MIN_LOG_LEVEL`, so the descriptor itself is redirected. A
-    program that has started TensorFlow, or replaced `sys.stderr`, is left as it is.
+    Some of that log ignores `TF_CPP_MIN_LOG_LEVEL`, so the file descriptor itself is redirected.
+    A calling program that has started TensorFlow, or replaced `sys.stderr`, is left as it is.
     """
     if (
         not wanted

@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import json
-from pathlib import Path
 
 from keras_lattice_cli import options
 
@@ -28,8 +27,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--data", required=True, help=options.DATA_HELP)
     options.add_key(parser)
-    add("--out", required=True, type=Path, help="folder for model.keras and metrics.json")
-    add("--overwrite", action="store_true", help="replace a model already there")
+    add(
+        "--out",
+        required=True,
+        type=options.output_folder,
+        help="folder for model.keras and metrics.json",
+    )
+    add("--overwrite", action="store_true", help="replace a model, or another run's checkpoint")
     add("--model", choices=MODELS, default="lattice")
     add("--lattice", help="such as E8 (the default) or Leech")
     add("--latent-dim", type=int)
@@ -45,13 +49,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add(f"--{name.replace('_', '-')}", type=type(default), help=f"({default})")
     add("--seed", type=int, default=0)
     add("--threads", type=int, help="limit TensorFlow's threads")
-    add("--results", type=Path, help="also add the run to this results file")
+    add("--results", type=options.output_file, help="also add the run to this results file")
     options.add_precision(parser)
 
 
-def run(args: argparse.Namespace) -> int:
+def run(args: argparse.Namespace) -> None:
     from keras_lattice.experiments import jobs, protocol, results, training
 
+    if args.results and args.results.is_file():
+        results.read(args.results)  # Refuses a file of another kind now, and not after training.
     if args.threads is not None:
         training.use_threads(args.threads)
     options.apply_precision(args)
@@ -64,4 +70,5 @@ def run(args: argparse.Namespace) -> int:
     if args.results:
         results.append(args.results, record)
     print(json.dumps(record, indent=2))
-    return int(record["status"] != "ok")
+    if record["status"] != "ok":
+        raise ValueError("Training has diverged. Start again with a lower --learning-rate.")

@@ -97,6 +97,22 @@ def refuse_input_as_output(output: PathLike, inputs: Iterable[PathLike]) -> None
         raise checks.invalid("output", "another file than the input", os.fspath(output))
 
 
+def refuse_foreign_file(output: PathLike, suffix: str, magic: bytes) -> None:
+    """Raises if `output` is an existing file of another kind than the one about to be written.
+
+    A shell pattern with the output forgotten makes the last input the output, and this saves it.
+    """
+    real = os.path.realpath(output)
+    if is_stream(output) or not os.path.isfile(real) or real.lower().endswith(suffix):
+        return
+    with open(real, "rb") as file:
+        if file.read(len(magic)) not in (b"", magic):
+            raise FileExistsError(
+                f"{output} exists and is no {suffix} file, so it is not replaced. The last "
+                "argument must be the output."
+            )
+
+
 def names_folder(path: PathLike) -> bool:
     """Tells whether `path` is a folder, or is spelled as one, with a slash at its end."""
     return os.path.basename(path) in ("", ".", "..") or os.path.isdir(path)

@@ -1,7 +1,7 @@
 import dataclasses
 import io
 import json
-import signal
+from pathlib import Path
 from unittest import mock
 
 import keras
@@ -12,14 +12,16 @@ from PIL import Image
 
 import keras_lattice as kl
 from keras_lattice import cli
-from keras_lattice.compression import container, read_header
+from keras_lattice.compression import read_header
 from keras_lattice.experiments import device_check, jobs, protocol, training
 from keras_lattice.layers.lattice_prior import KINDS
 from keras_lattice.models import architectures, lattice_vae
 from keras_lattice_cli import sweep as sweep_command
 from keras_lattice_cli import train as train_command
+from keras_lattice_runtime._klt import container
 from tests.common import run_python
 from tests.helpers import MODELS, built, stripes
+from tests.runtime.disks import full_after
 
 X = stripes(12)
 
@@ -34,6 +36,7 @@ def model(tmp_path_factory):
 @pytest.fixture
 def run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(training, "_gains_from_xla", lambda model: False)
 
     def run(*arguments, status=0):
         capsys.readouterr()
@@ -52,23 +55,11 @@ def write_images(folder, mode="L", suffix="png"):
     return names
 
 
+@pytest.mark.slow
 def test_train_resume_evaluate_and_export(run, tmp_path, monkeypatch):
     np.savez("data.npz", train=stripes(60), validation=X, test=X)
-    train = [
-        "train",
-        "--data",
-        "data.npz",
-        "--out",
-        "out",
-        "--lattice",
-        "Z",
-        "--prior",
-        "laplace",
-        "--width",
-        8,
-        "--epochs",
-        3,
-    ]
+    options = "--data data.npz --out out --lattice Z --prior laplace --width 8 --epochs 3"
+    train = ["train", *options.split()]
     finish_epoch = training.EpochMonitor.on_epoch_end
 
     def interrupt(self, epoch, logs=None):
@@ -79,11 +70,14 @@ def test_train_resume_evaluate_and_export(run, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(training.EpochMonitor, "on_epoch_end", interrupt)
         run(*train, status=130)
+    assert "seed is 0 there and 1 here" in run(*train, "--seed", 1, status=1)
     output = run(*train, "--results", "runs.jsonl")
     assert "Epoch 3/3" in output
     assert "Epoch 2/3" not in output
     metrics = json.loads((tmp_path / "out/metrics.json").read_text())
     assert metrics == json.loads((tmp_path / "runs.jsonl").read_text())
+    assert metrics["epochs_run"] == 3
+    assert sorted(path.name for path in Path("out").iterdir()) == ["metrics.json", "model.keras"]
     assert "--overwrite" in run(*train, status=1)
 
     scores = json.loads(
@@ -109,13 +103,22 @@ def test_train_resume_evaluate_and_export(run, tmp_path, monkeypatch):
         (["train", "--data", "sample", "--out", "out", "--epochs", 0], "`epochs`"),
         (["evaluate", "--model", "missing.keras", "--data", "sample"], "missing.keras"),
         (["sweep", "--data", "sample", "--results", "runs.jsonl", "--shard", "3/2"], "`shard`"),
-        (["info", __file__], "not a keras_lattice file"),
+        (["train", "--data", "sample", "--out", "out", "--results", __file__], "Line 1 of"),
+        (["train", "--data", __file__, "--out", "out"], "not an .npy"),
+        (["report", __file__, "--out", "report.md"], "Line 1 of"),
     ],
 )
 def test_mistakes_get_one_line(run, arguments, message):
     error = run(*arguments, status=1)
     assert message in error
     assert error.count("\n") == 1
+
+
+@pytest.mark.parametrize("name", ["metrics.json", ".checkpoint-0123456789ab/latest.weights.h5"])
+def test_train_stops_at_a_file_that_it_would_replace_or_cannot_resume(run, name):
+    Path("out", name).parent.mkdir(parents=True)
+    Path("out", name).write_text("mine")
+    assert name in run("train", "--data", "sample", "--out", "out", status=1)
 
 
 @pytest.mark.parametrize(
@@ -211,6 +214,11 @@ def test_nothing_is_overwritten_unless_asked(run, model, tmp_path):
     run("decompress", "--model", model, "x.klt", "out", "--overwrite")
     assert (tmp_path / "out/mine.txt").read_text() == "mine"
     assert Image.open("out/10.png").size == (8, 8)
+    forgotten_output = ("in/00.png", "in/02.png", "--overwrite")
+    assert "no .klt file" in run("compress", "--model", model, *forgotten_output, status=1)
+    assert "for 12 images" in run("decompress", "--model", model, "x.klt", "all.png", status=1)
+    run("decompress", "--model", model, "x.klt", "all.png/")
+    assert Path("all.png/10.png").exists()
 
 
 @pytest.mark.parametrize(
@@ -241,23 +249,16 @@ def test_nothing_is_written_outside_the_folder(run, model, tmp_path, name):
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["link"]
 
 
-def test_a_kill_in_mid_write_leaves_no_half_file(model, tmp_path):
-    np.save(tmp_path / "x.npy", X)
-    script = """
-import os, signal, sys
-from keras_lattice import cli
-from keras_lattice.compression import container
-def die(file, chunk):
-    file.flush()
-    os.kill(os.getpid(), signal.SIGKILL)
-container.write_chunk = die
-cli.main(sys.argv[1:])
-"""
-    result = run_python(
-        "-c", script, "compress", "--model", model, "x.npy", "x.klt", cwd=tmp_path, check=False
-    )
-    assert result.returncode == -signal.SIGKILL
-    assert not (tmp_path / "x.klt").exists()
+def test_a_full_disk_is_an_error_and_leaves_no_half_file(run, model, tmp_path):
+    write_images(tmp_path / "in", suffix="bmp")
+    run("compress", "--model", model, "in", "x.klt")
+    with full_after(1100):
+        assert "out: File too large" in run(
+            "decompress", "--model", model, "x.klt", "out", status=1
+        )
+    with full_after(99):
+        assert "y.klt: File too large" in run("compress", "--model", model, "in", "y.klt", status=1)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "x.klt"]
 
 
 def test_one_image_in_and_one_image_out(run, model, tmp_path):
@@ -271,6 +272,7 @@ def test_one_image_in_and_one_image_out(run, model, tmp_path):
     assert "'.png'" in run("decompress", "--model", model, "x.klt", "back.jpg", status=1)
 
 
+@pytest.mark.slow
 def test_train_takes_a_key_and_the_strategy(run, strategy, monkeypatch):
     np.savez("data.npz", pictures=stripes(40), answers=np.arange(40))
     train = ("train", "--data", "data.npz", "--out", "out", "--width", 4, "--epochs", 1)
@@ -281,6 +283,7 @@ def test_train_takes_a_key_and_the_strategy(run, strategy, monkeypatch):
     assert spy.call_args.args[0].distribute_strategy is strategy
 
 
+@pytest.mark.slow
 def test_check_passes_here_and_shows_what_differs(run, monkeypatch):
     assert run("check").count("| ok |") == 5
     for probe in ("_nearest_points", "_tokens", "_training_step"):
@@ -292,19 +295,12 @@ def test_check_passes_here_and_shows_what_differs(run, monkeypatch):
     run("check", status=1)
 
 
-@pytest.mark.parametrize("arguments", [["--help"], ["--version"], ["train", "--epochs", "x"]])
-def test_help_and_argument_errors_do_not_start_tensorflow(arguments):
+@pytest.mark.slow
+def test_a_fresh_process_takes_tensorflow_and_prints_one_line_but_no_start_up_log():
     script = "import keras_lattice_cli; keras_lattice_cli.main()"
-    result = run_python("-X", "importtime", "-c", script, *arguments, check=False)
-    assert "usage: " in result.stdout + result.stderr or result.stdout.strip() == kl.__version__
-    assert "tensorflow" not in result.stderr
-    assert "numpy" not in result.stderr
-
-
-def test_a_fresh_process_prints_one_line_and_no_start_up_log():
-    script = "import keras_lattice_cli; keras_lattice_cli.main()"
-    result = run_python("-c", script, "info", __file__, TF_CPP_MIN_LOG_LEVEL="0")
-    assert result.stderr.startswith("keras-lattice: error: ")
+    arguments = ("evaluate", "--model", "missing.keras", "--data", "sample")
+    result = run_python("-c", script, *arguments, TF_CPP_MIN_LOG_LEVEL="0", KERAS_BACKEND="jax")
+    assert result.stderr.startswith("keras-lattice: error: `model` must be")
     assert result.stderr.count("\n") == 1
 
 

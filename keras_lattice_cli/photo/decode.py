@@ -9,7 +9,9 @@ from keras_lattice_cli.photo import common
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", nargs="+", type=Path, help=".klp files, or folders of them")
-    parser.add_argument("output", type=Path, help="a picture such as out.png, or a folder for PNGs")
+    parser.add_argument(
+        "output", help="a picture such as out.png, a folder for PNGs, or - to pipe one"
+    )
     common.add_codec(parser)
 
 

@@ -9,13 +9,15 @@ from keras_lattice_cli.photo import common
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", nargs="+", type=Path, help="pictures, or folders of them")
-    parser.add_argument("output", type=Path, help="a .klp file, or a folder")
+    parser.add_argument("output", help="a .klp file, a folder, or - for standard output")
     size = parser.add_mutually_exclusive_group()
     quality = common.number("a number from 0 to 100", lambda value: 0 <= value <= 100)
     size.add_argument("--quality", type=quality, help="from 0 to 100 (50)")
     size.add_argument("--bpp", type=common.BPP, help="the most bits a pixel")
     parser.add_argument(
-        "--quantizer", choices=("trellis", "E8", "Z", "round"), help="of the shipped weights"
+        "--quantizer",
+        choices=("trellis", "E8", "Z", "round"),
+        help="for the shipped weights (trellis)",
     )
     common.add_codec(parser)
 

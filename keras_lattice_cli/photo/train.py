@@ -12,14 +12,19 @@ _RECIPE = ("steps", "batch_size", "crop", "learning_rate", "search_share", "pret
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--data", required=True, type=Path, help="a folder of pictures, of any sizes")
-    add("--out", required=True, type=Path, help="folder for model.keras and metrics.json")
-    add("--overwrite", action="store_true", help="replace a model already there")
+    add(
+        "--out",
+        required=True,
+        type=options.output_folder,
+        help="folder for model.keras and metrics.json",
+    )
+    add("--overwrite", action="store_true", help="replace a model, or another run's checkpoint")
     add("--pretrained", action="store_true", help="start from the shipped weights")
-    add("--steps", type=int, help="the budget (15000)")
-    add("--batch-size", type=int, help="crops in a step (8)")
-    add("--crop", type=int, help="their side, in pixels (128)")
+    add("--steps", type=int, help="batches to train on (15000)")
+    add("--batch-size", type=int, help="crops in a batch (8)")
+    add("--crop", type=int, help="the side of a crop, in pixels (128)")
     add("--learning-rate", type=float, help="at the start (0.003, or 0.0003 if pretrained)")
-    add("--search-share", type=float, help="of the steps that use the real quantiser (0.2)")
+    add("--search-share", type=float, help="share of the steps with the real quantiser (0.2)")
     add("--seed", type=int, help="(0)")
     add("--threads", type=int, help="limit TensorFlow's threads")
     add("--quiet", action="store_true", help="show no progress bar")

@@ -1,7 +1,7 @@
-"""Picture files to `.klp` files and back, one or many."""
+"""Turning picture files into `.klp` files and back, as the `photo` command does."""
 
 import collections
-import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -17,23 +17,37 @@ from keras_lattice_runtime.photo import _pictures as pictures
 from keras_lattice_runtime.photo._container import SUFFIX, Content
 from keras_lattice_runtime.photo._quality import SizeError
 
+STANDARD_OUTPUT = Path("-")
 
-def pair_up(inputs: Sequence[Path], output: Path, encoding: bool) -> list[tuple[Path, Path]]:
+
+def pair_up(
+    inputs: Sequence[Path], output: files.PathLike, encoding: bool
+) -> list[tuple[Path, Path]]:
     """Returns each file to read, with the file to write.
 
-    `output` is a file if it has a suffix and there is one input, itself no folder. Otherwise it is
-    a folder, which repeats the tree of each input folder.
+    With one file as the input, `output` is a file if it has a suffix, is a pipe, or is `-` for
+    standard output. Otherwise, and always if it ends in a slash, it is a folder. That folder
+    repeats the tree of each input folder.
     """
-    if len(inputs) == 1 and not inputs[0].is_dir() and output.suffix and not output.is_dir():
-        if not encoding:
-            pictures.writable_format(output)
-        elif output.suffix.lower() in images.IMAGE_SUFFIXES:
-            raise checks.invalid("output", f"a {SUFFIX} file or a folder", str(output))
-        return [(inputs[0], output)]
+    if not str(output):
+        raise checks.invalid("output", "a file or a folder", output)
+    is_folder, output = files.names_folder(output), Path(output)
+    if len(inputs) == 1 and not inputs[0].is_dir() and not is_folder:
+        if is_stream(output) and not output.suffix:
+            return [(inputs[0], output)]
+        if output.suffix:
+            if not encoding:
+                pictures.writable_format(output)
+            elif output.suffix.lower() != SUFFIX and _names_picture(output):
+                raise checks.invalid("output", f"a {SUFFIX} file or a folder", str(output))
+            return [(inputs[0], output)]
+    looks_like_file = output.suffix.lower() == SUFFIX or _names_picture(output)
     if not output.is_dir() and (
-        output.exists() or output.suffix.lower() in {SUFFIX, *images.IMAGE_SUFFIXES}
+        output.exists() or is_stream(output) or (looks_like_file and not is_folder)
     ):
-        raise checks.invalid("output", "a folder, for a folder or several files", str(output))
+        raise checks.invalid(
+            "output", "a folder, or a file with a suffix for one input", str(output)
+        )
     names: dict[Path, Path] = {}
     for source in inputs:
         if source.is_dir():
@@ -46,7 +60,9 @@ def pair_up(inputs: Sequence[Path], output: Path, encoding: bool) -> list[tuple[
 
 
 def encode(codec: Any, source: Path, target: Path, quality: float | None, bpp: float | None) -> str:
-    """Writes one `.klp` file, and returns a line about it. Its PSNR is from decoding it."""
+    """Writes one `.klp` file, and returns a line about it. The PSNR is that of decoding it."""
+    if target != STANDARD_OUTPUT:
+        files.refuse_foreign_file(target, SUFFIX, container.MAGIC)
     pixels, profile = pictures.read(source)
     remark = ""
     try:
@@ -56,24 +72,32 @@ def encode(codec: Any, source: Path, target: Path, quality: float | None, bpp: f
             raise
         data, remark = error.data, f" (no quality comes nearer to {bpp:g} bits a pixel)"
     psnr = peers.psnr(pictures.colours(pixels), pictures.colours(codec.decompress(data)))
-    with files.atomic(target) as scratch:
-        scratch.write_bytes(data)
+    _write(target, data)
     return f"{_summary(target, data, pixels)}, PSNR {psnr:.2f} dB{remark}"
 
 
 def decode(codec: Any, source: Path, target: Path) -> str:
     """Writes one picture with its colour profile, and returns a line about it."""
     data = _read(source)
+    content = Content.unpack(data)
+    # A pipe with no suffix gets a PNG.
+    name = target if target.suffix else Path(f"{target}.png")
+    pictures.check_fits(name, content.shape)
     pixels = codec.decompress(data)
-    pictures.write(target, pictures.Picture(pixels, Content.unpack(data).profile))
+    _write(target, pictures.as_file(pictures.Picture(pixels, content.profile), name))
     return _summary(target, data, pixels)
 
 
 def check_target(source: Path, target: Path, overwrite: bool) -> None:
-    """Raises if writing `target` would lose a file unasked, or the source in any case."""
-    files.refuse_overwrite(target, overwrite)
-    if target.exists() and os.path.samefile(source, target):
-        raise checks.invalid("output", "another file than the input", str(target))
+    """Raises if writing `target` would replace a file unasked, or would replace the source."""
+    if target != STANDARD_OUTPUT:
+        files.refuse_input_as_output(target, [source])
+        files.refuse_overwrite(target, overwrite)
+
+
+def is_stream(target: Path) -> bool:
+    """Tells whether `target` is standard output, a pipe or a device."""
+    return target == STANDARD_OUTPUT or files.is_stream(target)
 
 
 def is_compressed(path: Path) -> bool:
@@ -94,6 +118,23 @@ def describe(path: Path) -> dict[str, Any]:
         "weights": content.weights.hex(),
         "profile_bytes": len(content.profile),
     }
+
+
+def _names_picture(path: Path) -> bool:
+    return path.suffix.lower() in images.OTHER_SUFFIXES | images.suffixes()
+
+
+def _write(target: Path, data: bytes) -> None:
+    if target != STANDARD_OUTPUT:
+        files.write_bytes(target, data)
+        return
+    if sys.stdout.isatty():
+        raise ValueError("Standard output is a terminal. Redirect it, or name a file.")
+    # Under `python -u` the stream is unbuffered, and one write may take only a part.
+    rest = memoryview(data)
+    while rest:
+        rest = rest[sys.stdout.buffer.write(rest) :]
+    sys.stdout.buffer.flush()
 
 
 def _read(path: Path) -> bytes:
@@ -117,7 +158,7 @@ def _list_compressed(folder: Path) -> list[Path]:
 
 
 def _distinct(names: list[Path], suffix: str) -> list[Path]:
-    """Replaces each suffix. Names that would then clash keep their own too, and then a number."""
+    """Replaces each suffix. Names that would clash keep their old one too, or else get a number."""
     counts = collections.Counter(str(name.with_suffix("")).casefold() for name in names)
     taken: set[str] = set()
     result = []
