@@ -1,6 +1,18 @@
 """The photo codec as a Keras model, which can be trained and exported."""
 
-from keras_lattice.photo.codec import PhotoCodec
+import pkgutil
+
+from keras_lattice import backend
 from keras_lattice_runtime.photo import Picture, SizeError, read, write
 
-__all__ = ["PhotoCodec", "Picture", "SizeError", "read", "write"]
+__all__ = ["Picture", "SizeError", "read", "write"]
+
+if backend.is_tensorflow():
+    from keras_lattice.photo.codec import PhotoCodec
+
+    __all__ += ["PhotoCodec"]
+else:
+    # `keras_lattice_runtime.PhotoCodec` compresses and decompresses beside any back end.
+    __getattr__ = backend.refuse(
+        __name__, ["PhotoCodec", *(module.name for module in pkgutil.iter_modules(__path__))]
+    )

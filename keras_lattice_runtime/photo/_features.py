@@ -50,7 +50,9 @@ def of_texture(picture: np.ndarray) -> np.ndarray:
     """Returns how each cell's pixels differ from those of a blurred picture."""
     width = picture.shape[2]
     blurred = _blurred(_blurred(picture.reshape(3, -1), width).reshape(-1, width), 1)
-    return _companded(to_cells(picture - blurred.reshape(picture.shape), CELL), TEXTURE_GAIN)
+    texture = blurred.reshape(picture.shape)
+    np.subtract(picture, texture, out=texture)
+    return _companded(to_cells(texture, CELL), TEXTURE_GAIN)
 
 
 def moments(outputs: np.ndarray, count: int) -> np.ndarray:

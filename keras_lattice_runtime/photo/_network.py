@@ -89,28 +89,31 @@ class Network:
         `state` is the level's, from before the last pass.
         """
         near, far = tile.grown(self.depth), tile.grown(self.depth + WAVELET_REACH)
-        bands = np.empty((12, 2 * len(far.rows), 2 * len(far.columns)), np.float32)
-        bands[:3] = coarse[:, *far.window(2)]
-        for channels, details in zip(PASSES, passes, strict=True):
-            features.from_cells(details[far.window()], bands[3:], channels)
-        merged = wavelet.merge(bands)
-
-        state = self.absorb(len(PASSES) - 1, near, state, passes[-1])
+        merged = _merged(far, coarse, passes)
         texture = features.of_texture(merged)
+        state = self.absorb(len(PASSES) - 1, near, state, passes[-1])
         state = self._layers["picture_input"](texture, state, near.window(within=far))
         for number in range(self.depth):
             # Each block uses up one ring of the cells around the tile.
             outer, near = near, tile.grown(self.depth - 1 - number)
             path = numbered("picture_blocks/block", number)
             state = self._block(path, state, near.window(within=outer))
-        outputs = self._layers["picture_output"](state)
 
         merged = merged[:, *tile.window(CELL, within=far)]
         picture = np.empty(merged.shape, np.float32)
-        features.from_cells(outputs, picture)
+        features.from_cells(self._layers["picture_output"](state), picture)
         picture *= CORRECTION_GAIN
         return np.add(np.rint(picture, out=picture), merged, out=picture)
 
     def _block(self, path: str, state: np.ndarray, window: Window = np.s_[:, :]) -> np.ndarray:
         hidden = self._layers[f"{path}/first"](state, window=window, bounds=_RELU6)
         return self._layers[f"{path}/second"](hidden, np.ascontiguousarray(state[window]))
+
+
+def _merged(tile: Tile, coarse: np.ndarray, passes: Sequence[np.ndarray]) -> np.ndarray:
+    """Returns the tile's picture as the wavelet alone gives it."""
+    bands = np.empty((12, 2 * len(tile.rows), 2 * len(tile.columns)), np.float32)
+    bands[:3] = coarse[:, *tile.window(2)]
+    for channels, details in zip(PASSES, passes, strict=True):
+        features.from_cells(details[tile.window()], bands[3:], channels)
+    return wavelet.merge(bands)

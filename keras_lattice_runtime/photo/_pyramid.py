@@ -122,7 +122,7 @@ class _Walk:
             state[tile.window()] = network.prepare(len(passes), part)
 
         for number in range(len(PASSES)):
-            threads.each(advance, tiles.balanced(cells) if passes else first_tiles)
+            threads.each(advance, tiles.balanced(cells, tiles.SMALL) if passes else first_tiles)
             passes.append(self._code_next(functools.partial(self._predict, number, state)))
         return state, passes
 
@@ -157,8 +157,9 @@ class _Walk:
         return np.stack([np.zeros_like(scale), scale], dtype=np.float32)
 
     def _predict(self, number: int, state: np.ndarray, cells: range) -> np.ndarray:
-        in_one_row = state.reshape(1, -1, state.shape[-1])
-        return self._network.predict(number, in_one_row[:, cells.start : cells.stop])
+        row = state.reshape(1, -1, state.shape[-1])[:, cells.start : cells.stop]
+        spans = threads.spans(len(cells), tiles.SMALL)
+        return np.hstack(threads.each(lambda s: self._network.predict(number, row[:, s]), spans))
 
 
 def _cells(half_size: Size) -> tuple[int, int]:

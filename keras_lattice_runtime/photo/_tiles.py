@@ -9,8 +9,11 @@ from typing import NamedTuple
 
 from keras_lattice_runtime import _threads as threads
 
-# Larger tiles repeat less work along their edges, and smaller ones stay in the cache.
-_MOST_CELLS, _FEWEST_CELLS = 2**14, 2**11
+LARGE, SMALL = 2**14, 2**12
+"""The most cells in a tile. Large ones repeat less work along their edges, which suits steps that
+look far. Small ones stay in the processor's cache."""
+# A thread is not worth starting for fewer cells.
+_FEWEST_CELLS = 2**11
 # All the threads' tiles together, which bounds the memory on a machine with many cores.
 _CELLS_AT_ONCE = 2**16
 
@@ -44,10 +47,10 @@ class Tile(NamedTuple):
         )
 
 
-def balanced(cells: tuple[int, int]) -> list[Tile]:
+def balanced(cells: tuple[int, int], most: int = LARGE) -> list[Tile]:
     """Returns tiles of about one size, as square as may be, and enough for every thread."""
     workers, area = threads.count(), math.prod(cells)
-    most = min(max(_CELLS_AT_ONCE // workers, _FEWEST_CELLS), _MOST_CELLS)
+    most = min(max(_CELLS_AT_ONCE // workers, _FEWEST_CELLS), most)
     count = min(workers * math.ceil(area / (most * workers)), math.ceil(area / _FEWEST_CELLS))
     # A few tiles must come out even, or a thread would sit idle through the last round.
     ideal = math.sqrt(count * cells[0] / cells[1])

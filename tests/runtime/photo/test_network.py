@@ -107,5 +107,5 @@ def test_tiles_cover_each_cell_once_and_stay_small(threads, rng, monkeypatch):
         covered = np.zeros(cells, int)
         for tile in tiles.balanced(tuple(cells)):
             covered[tile.window()] += 1
-            assert 0 < covered[tile.window()].size <= 1.5 * tiles._MOST_CELLS
+            assert 0 < covered[tile.window()].size <= 1.5 * tiles.LARGE
         assert (covered == 1).all()
