@@ -33,6 +33,7 @@ convert = _current.convert
 eagerly = _current.eagerly
 float_bits = _current.float_bits
 full_precision = _current.full_precision
+fused = _current.fused
 in_xla = _current.in_xla
 is_concrete = _current.is_concrete
 is_tensor = _current.is_tensor

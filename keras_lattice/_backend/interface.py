@@ -22,9 +22,10 @@ of one type, and Python numbers where that is natural. `take` needs indices that
 
 OP_NAMES = (
     *("abs", "arange", "broadcast_to", "cast", "clip", "concatenate", "cumsum", "erfc", "exp"),
-    *("expand_dims", "expm1", "floor", "isfinite", "log", "log1p", "max", "maximum", "min"),
-    *("minimum", "ndtri", "ones_like", "pad", "reshape", "round", "sign", "sort", "sqrt", "square"),
-    *("stack", "sum", "take", "tanh", "top_k", "transpose", "unstack", "where", "zeros_like"),
+    *("expand_dims", "expm1", "floor", "isfinite", "log", "log1p", "log_sigmoid", "logsumexp"),
+    *("max", "maximum", "min", "minimum", "ndtri", "ones_like", "pad", "relu", "reshape"),
+    *("round", "sign", "softplus", "sort", "split", "sqrt", "square", "stack", "sum", "take"),
+    *("tanh", "top_k", "transpose", "unstack", "where", "zeros_like"),
 )
 
 
@@ -104,6 +105,11 @@ def compiled(function: Function) -> Function:
     Its arguments are tensors, whose first axis may differ from call to call. It must not read
     variables. On JAX it is also compiled.
     """
+    raise NotImplementedError
+
+
+def fused(function: Function) -> Function:
+    """Compiles a function of tensors on JAX, whose eager mode would compile each op by itself."""
     raise NotImplementedError
 
 

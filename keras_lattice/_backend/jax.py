@@ -23,9 +23,13 @@ OPS: dict[str, Callable[..., Any]] = {
     "arange": lambda *bounds, dtype="int32": jnp.arange(*bounds, dtype=dtype),
     "cast": lambda x, dtype: jnp.asarray(convert(x), dtype),
     "erfc": jax.scipy.special.erfc,
+    "log_sigmoid": jax.nn.log_sigmoid,
+    "logsumexp": lambda x, axis=None, keepdims=False: jax.nn.logsumexp(x, axis, keepdims=keepdims),
     "max": lambda x, axis=None, keepdims=False: jnp.max(x, axis, keepdims=keepdims),
     "min": lambda x, axis=None, keepdims=False: jnp.min(x, axis, keepdims=keepdims),
     "ndtri": jax.scipy.special.ndtri,
+    "relu": jax.nn.relu,
+    "softplus": jax.nn.softplus,
     "sum": lambda x, axis=None, keepdims=False: jnp.sum(x, axis, x.dtype, keepdims=keepdims),
     "take": lambda x, indices, axis=0: jnp.take(x, indices, axis, mode="clip"),
     "top_k": jax.lax.top_k,
@@ -48,10 +52,12 @@ class Words:
     def __getitem__(self, index: Any) -> "Words":
         return Words(self.high[index], self.low[index])
 
+    @jax.jit
     def __add__(self, other: "Words") -> "Words":
         low = self.low + other.low
         return Words(self.high + other.high + (low < self.low), low)
 
+    @jax.jit
     def __mul__(self, other: "Words") -> "Words":
         # The carry out of the low halves' product is put together from 16-bit quarters.
         (a, b), (c, d) = ((words.low >> 16, words.low & 0xFFFF) for words in (self, other))
@@ -70,18 +76,23 @@ class Cell:
         self._is_integer = "int" in dtype
         self._dtype = dtype
         self.holder = keras.random.SeedGenerator(0)
-        self.assign(value)
+        # An initialiser works even while Keras is tracing a parent's `build`. `assign` would not.
+        self.holder.state = keras.Variable(
+            lambda *_, **__: self._halves(value), (2,), "uint32", trainable=False, name="setting"
+        )
 
     def assign(self, value: Any) -> None:
-        bits = int(value) if self._is_integer else int(np.float32(value).view(np.uint32))
-        halves = np.array(divmod(bits, 2**32), np.uint32)
-        self.holder.state.assign(halves.view(self.holder.state.dtype))
+        self.holder.state.assign(self._halves(value))
 
     def read(self) -> Any:
-        high, low = jax.lax.bitcast_convert_type(self.holder.state.value, jnp.uint32)
+        high, low = self.holder.state.value
         if self._dtype == "int64":
             return Words(high, low)
         return jax.lax.bitcast_convert_type(low, jnp.int32 if self._is_integer else jnp.float32)
+
+    def _halves(self, value: Any) -> np.ndarray:
+        bits = int(value) if self._is_integer else int(np.float32(value).view(np.uint32))
+        return np.array(divmod(bits, 2**32), np.uint32)
 
 
 class LayerMixin:
@@ -89,7 +100,7 @@ class LayerMixin:
 
 
 attributes = vars
-compiled = jax.jit
+compiled = fused = jax.jit
 eagerly = jax.ensure_compile_time_eval
 map_rows = jax.lax.map
 while_loop = jax.lax.while_loop
@@ -224,7 +235,7 @@ def as_words(values: Any) -> Words:
         return values
     if not isinstance(values, jax.Array):
         values = np.asarray(values % 2**64 if isinstance(values, int) else values).astype(np.uint64)
-    high = values >> 32 if values.dtype.itemsize == 8 else jnp.where(values < 0, -1, 0)
+    high = values >> 32 if values.dtype.itemsize == 8 else -1 * (values < 0)
     return Words(jnp.asarray(high.astype(np.uint32)), jnp.asarray(values.astype(np.uint32)))
 
 
@@ -237,6 +248,7 @@ def xor_shift(words: Words, bits: int) -> Words:
     return Words(words.high ^ words.high >> bits, words.low ^ shifted_low)
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))
 def top_bits(words: Words, bits: int, dtype: str) -> jax.Array:
     if bits <= 32:
         return (words.high >> (32 - bits)).astype(dtype)

@@ -10,6 +10,12 @@ import tensorflow as tf
 
 from keras_lattice._backend.interface import Function, State
 
+
+def _split(x: tf.Tensor, places: Any, axis: int = 0) -> list[tf.Tensor]:
+    sizes = places if isinstance(places, int) else [*np.diff([0, *places]).tolist(), -1]
+    return list(tf.split(x, sizes, axis))
+
+
 OPS: dict[str, Callable[..., Any]] = {
     # Keras's own would do here, but they add ops to every graph and time to every trace.
     "abs": tf.abs,
@@ -27,6 +33,8 @@ OPS: dict[str, Callable[..., Any]] = {
     "isfinite": tf.math.is_finite,
     "log": tf.math.log,
     "log1p": tf.math.log1p,
+    "log_sigmoid": tf.math.log_sigmoid,
+    "logsumexp": tf.reduce_logsumexp,
     "max": tf.reduce_max,
     "maximum": tf.maximum,
     "min": tf.reduce_min,
@@ -34,10 +42,13 @@ OPS: dict[str, Callable[..., Any]] = {
     "ndtri": tf.math.ndtri,
     "ones_like": tf.ones_like,
     "pad": tf.pad,
+    "relu": tf.nn.relu,
     "reshape": tf.reshape,
     "round": tf.round,
     "sign": tf.sign,
+    "softplus": tf.nn.softplus,
     "sort": tf.sort,
+    "split": _split,
     "sqrt": tf.sqrt,
     "square": tf.square,
     "stack": tf.stack,
@@ -92,13 +103,19 @@ def widest_int() -> str:
     return "int64"
 
 
-def wide(function: Function) -> Function:
+def _unchanged(function: Function) -> Function:
     return function
+
+
+fused = uncompiled = wide = _unchanged
 
 
 def in_xla() -> bool:
     # TensorFlow has no public way to ask this.
     return tf.__internal__.get_enclosing_xla_context() is not None
+
+
+needs_fixed_shapes = in_xla
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -123,10 +140,6 @@ def while_loop(
     start = tf.nest.map_structure(tf.convert_to_tensor, state)
     last: State = tf.while_loop(condition, step, (start,))[0]
     return last
-
-
-needs_fixed_shapes = in_xla
-uncompiled = wide
 
 
 def float_bits(x: tf.Tensor) -> tf.Tensor:

@@ -10,6 +10,7 @@ import torch
 
 from keras_lattice._backend.interface import OP_NAMES, Function, State
 from keras_lattice._backend.torch_module import LayerMixin as LayerMixin
+from keras_lattice._backend.torch_module import sublayers
 
 
 def _reduction(reduce: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
@@ -51,13 +52,17 @@ OPS: dict[str, Callable[..., Any]] = {
     "cast": _cast,
     "cumsum": lambda x, axis=0: torch.cumsum(x, axis, dtype=x.dtype),
     "expand_dims": lambda x, axis: x.unsqueeze(axis),
+    "log_sigmoid": torch.nn.functional.logsigmoid,
+    "logsumexp": _reduction(torch.logsumexp),
     "max": _reduction(torch.amax),
     "maximum": _extreme(torch.maximum, "min"),
     "min": _reduction(torch.amin),
     "minimum": _extreme(torch.minimum, "max"),
     "ndtri": torch.special.ndtri,
     "pad": lambda x, widths: torch.nn.functional.pad(x, [n for ends in widths[::-1] for n in ends]),
+    "softplus": torch.nn.functional.softplus,
     "sort": lambda x, axis=-1: torch.sort(x, axis).values,
+    "split": lambda x, places, axis=0: list(torch.tensor_split(x, places, axis)),
     "sum": _reduction(lambda x, axis, keepdims: torch.sum(x, axis, keepdims, dtype=x.dtype)),
     "take": _take,
     "top_k": torch.topk,
@@ -82,7 +87,7 @@ class Cell:
 
 
 def attributes(layer: Any) -> dict[str, Any]:
-    return {**vars(layer), **dict(layer.named_children())}
+    return {**vars(layer), **sublayers(layer)}
 
 
 def is_tensor(x: Any) -> bool:
@@ -124,16 +129,15 @@ def widest_int() -> str:
     return "int64"
 
 
-def wide(function: Function) -> Function:
+def _unchanged(function: Function) -> Function:
     return function
+
+
+compiled = fused = wide = _unchanged
 
 
 def in_xla() -> bool:
     return False
-
-
-def compiled(function: Function) -> Function:
-    return function
 
 
 def while_loop(

@@ -3,7 +3,7 @@
 import contextlib
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import keras
@@ -11,6 +11,7 @@ import torch
 
 _SHAPE_KEY = "input_shape"
 _UNKNOWN_SIZE = -1
+_MODE = ("training", "_follows_mode")
 
 
 class LayerMixin:
@@ -41,6 +42,20 @@ class LayerMixin:
         if self._was_listed_unbuilt:
             self._warn_of_missed_weights()
         return outputs
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Keras would not save a sublayer that is named like a method of PyTorch's, such as
+        # `parameters`. With a slash it is saved, and under the same path as on other back ends.
+        is_hidden = isinstance(value, keras.layers.Layer) and hasattr(torch.nn.Module, name)
+        super().__setattr__(f"{name}/" if is_hidden else name, value)
+
+    def _apply(self, convert: Callable[..., torch.Tensor], recurse: bool = True) -> Any:
+        # `half()` and `to(dtype)` come through here, and Keras would not know of the new type.
+        def move(tensor: torch.Tensor) -> torch.Tensor:
+            moved = convert(tensor)
+            return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
+
+        return super()._apply(move, recurse)  # type: ignore[misc]
 
     def train(self: Any, mode: bool = True) -> Any:
         if self._follows_mode is None:
@@ -91,16 +106,17 @@ class LayerMixin:
             )
 
 
-_MODE = ("training", "_follows_mode")
+def sublayers(layer: Any) -> dict[str, Any]:
+    """Returns the Keras layers among a layer's attributes."""
+    children = layer.named_children()
+    return {name.rstrip("/"): c for name, c in children if isinstance(c, keras.layers.Layer)}
 
 
 def _stable_names(layer: Any) -> dict[str, torch.Tensor]:
     """Names each variable by the attributes that lead to it."""
     paths: dict[int, str] = {}
-    for name, child in layer.named_children():
-        if isinstance(child, keras.layers.Layer):
-            inner = _stable_names(child).items()
-            paths |= {id(value): f"{name.rstrip('/')}.{path}" for path, value in inner}
+    for name, child in sublayers(layer).items():
+        paths |= {id(value): f"{name}.{path}" for path, value in _stable_names(child).items()}
     named: dict[str, torch.Tensor] = {}
     for variable in layer.variables:
         name = paths.get(id(variable.value), re.sub(r"^variable_\d+$", "variable", variable.name))

@@ -2,12 +2,8 @@
 
 from typing import Any
 
-import tensorflow as tf
-import tensorflow_probability as tfp
-
 from keras_lattice import checks
-from keras_lattice.distributions.laplace_minus_uniform import LaplaceMinusUniform
-from keras_lattice.distributions.parameters import as_parameter
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.lattices import Lattice, ProductLattice
 from keras_lattice.lattices.cubic import Cubic
 
@@ -28,15 +24,25 @@ class LaplaceLaw:
     def __init__(self, rate: Any) -> None:
         self.rate = rate
 
-    def log_mass(self, grid: ProductLattice, points: tf.Tensor, dither: tf.Tensor) -> tf.Tensor:
+    def log_mass(self, grid: ProductLattice, points: Tensor, dither: Tensor) -> Tensor:
         """See `LatticeLaw`."""
         require_cubic(grid.lattice)
-        steps = tf.cast(tf.repeat(grid.scales, grid.lattice.dim, -1), points.dtype)
-        density = LaplaceMinusUniform(as_parameter(self.rate, points.dtype), steps)
-        return tf.reduce_sum(density.log_prob(points - dither) + tf.math.log(steps), -1)
+        steps = ops.cast(ops.repeat(grid.scales, grid.lattice.dim, -1), points.dtype)
+        rate = ops.cast(self.rate, points.dtype)
+        return ops.sum(dithered_log_density(points - dither, rate, steps) + ops.log(steps), -1)
 
-    def sample(self, grid: ProductLattice, dither: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+    def sample(self, grid: ProductLattice, dither: Tensor, seed: Tensor) -> Tensor:
         """See `LatticeLaw`."""
+        from keras_lattice.distributions import _sampling
+
         require_cubic(grid.lattice)
-        width = 1 / as_parameter(self.rate, dither.dtype)
-        return grid.nearest(tfp.distributions.Laplace(dither, width).sample(seed=seed))
+        return grid.nearest(_sampling.from_laplace(ops.cast(self.rate, dither.dtype), dither, seed))
+
+
+def dithered_log_density(x: Tensor, rate: Tensor, step: Tensor) -> Tensor:
+    """Returns the log density of a Laplace variable less a uniform one of width `step`."""
+    half, distance = rate * step / 2, rate * ops.abs(x)
+    # The formula for the middle, once clamped, meets the outer one at the edge and stays finite.
+    inner = ops.minimum(distance, half)
+    twice_mass = -ops.expm1(inner - half) - ops.expm1(-inner - half)
+    return ops.log(twice_mass / (2 * step)) - (distance - inner)

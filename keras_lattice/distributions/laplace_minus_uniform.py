@@ -5,6 +5,7 @@ from typing import Any
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from keras_lattice.distributions.laplace_law import dithered_log_density
 from keras_lattice.distributions.parameters import as_parameter, common_float_dtype
 
 
@@ -70,11 +71,7 @@ class LaplaceMinusUniform(tfp.distributions.Distribution):
         return tf.constant([], tf.int32)
 
     def _log_prob(self, x: tf.Tensor) -> tf.Tensor:
-        half, distance = self.rate * self.step / 2, self.rate * tf.abs(x)
-        # The inner formula, clamped, meets the outer one at the edge and stays finite.
-        inner = tf.minimum(distance, half)
-        twice_mass = -tf.math.expm1(inner - half) - tf.math.expm1(-inner - half)
-        return tf.math.log(twice_mass / (2 * self.step)) - (distance - inner)
+        return dithered_log_density(x, self.rate, self.step)
 
     def _log_cdf(self, x: tf.Tensor) -> tf.Tensor:
         sign = tf.where(x < 0, -tf.ones_like(x), tf.ones_like(x))

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-import tensorflow as tf
-import tensorflow_probability as tfp
+from keras_lattice import _backend
+from keras_lattice._backend import Tensor, ops
 
+# Scales are held between exp(-10) and exp(10), so that no density overflows.
 LOG_SCALE_LIMIT = 10.0
 
 
@@ -15,49 +16,44 @@ class LogisticMixture(NamedTuple):
     against the other axes.
     """
 
-    logits: tf.Tensor
-    locs: tf.Tensor
-    log_scales: tf.Tensor
+    logits: Tensor
+    locs: Tensor
+    log_scales: Tensor
 
-    def log_prob(self, x: tf.Tensor) -> tf.Tensor:
+    def log_prob(self, x: Tensor) -> Tensor:
         """Returns the log density."""
         log_scales = self._bounded_log_scales()
-        distance = tf.abs(x - self.locs) * tf.exp(-log_scales)
-        return self._mix(-distance - 2 * tf.math.log1p(tf.exp(-distance)) - log_scales)
+        distance = ops.abs(x - self.locs) * ops.exp(-log_scales)
+        return self._mix(-distance - 2 * ops.log1p(ops.exp(-distance)) - log_scales)
 
-    def log_interval(self, centre: tf.Tensor, width: tf.Tensor) -> tf.Tensor:
+    @_backend.fused
+    def log_interval(self, centre: Tensor, width: Tensor) -> Tensor:
         """Returns `log(cdf(centre + width / 2) - cdf(centre - width / 2))`."""
-        precision = tf.exp(-self._bounded_log_scales())
+        precision = ops.exp(-self._bounded_log_scales())
         return self._mix(log_logistic_interval((centre - self.locs) * precision, width * precision))
 
-    def sample(self, shape: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        """Draws values of that shape from a stateless seed."""
-        choice_seed, value_seed = tfp.random.split_seed(seed)
-        zero, count = tf.zeros([], self.locs.dtype), self.locs.shape[0]
-        gumbel = tfp.distributions.Gumbel(zero, 1).sample(
-            tf.concat([[count], shape], 0), choice_seed
-        )
-        chosen = tf.one_hot(tf.argmax(self.logits + gumbel), count, axis=0, dtype=zero.dtype)
-        noise = tfp.distributions.Logistic(zero, 1).sample(shape, value_seed)
-        return tf.reduce_sum(chosen * (self.locs + tf.exp(self._bounded_log_scales()) * noise), 0)
+    def sample(self, shape: Tensor, seed: Tensor) -> Tensor:
+        """Draws values of that shape from a stateless seed. This needs TensorFlow."""
+        from keras_lattice.distributions import _sampling
 
-    def _bounded_log_scales(self) -> tf.Tensor:
-        return tf.clip_by_value(self.log_scales, -LOG_SCALE_LIMIT, LOG_SCALE_LIMIT)
+        scales = ops.exp(self._bounded_log_scales())
+        return _sampling.from_mixture(self.logits, self.locs, scales, shape, seed)
 
-    def _mix(self, log_values: tf.Tensor) -> tf.Tensor:
-        return tf.reduce_logsumexp(self.logits + log_values, 0) - tf.reduce_logsumexp(
-            self.logits, 0
-        )
+    def _bounded_log_scales(self) -> Tensor:
+        return ops.clip(self.log_scales, -LOG_SCALE_LIMIT, LOG_SCALE_LIMIT)
+
+    def _mix(self, log_values: Tensor) -> Tensor:
+        return ops.logsumexp(self.logits + log_values, 0) - ops.logsumexp(self.logits, 0)
 
 
-def log_logistic_interval(centre: tf.Tensor, width: tf.Tensor) -> tf.Tensor:
+def log_logistic_interval(centre: Tensor, width: Tensor) -> Tensor:
     """Returns the log mass of an interval under the standard logistic distribution.
 
     `sigmoid(b) - sigmoid(a) = sigmoid(b) sigmoid(-a) (1 - exp(a - b))` subtracts no near
     equals, so it holds its precision in both tails and for narrow intervals.
     """
     return (
-        tf.math.log(-tf.math.expm1(-width))
-        - tf.nn.softplus(centre - width / 2)
-        - tf.nn.softplus(-centre - width / 2)
+        ops.log(-ops.expm1(-width))
+        - ops.softplus(centre - width / 2)
+        - ops.softplus(-centre - width / 2)
     )

@@ -3,15 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
-import tensorflow as tf
-import tensorflow_probability as tfp
 
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.distributions.logistic_mixture import LogisticMixture
 from keras_lattice.lattices import ProductLattice
-from keras_lattice.lattices.base import transform
+from keras_lattice.lattices.base import constant_like, transform
 from keras_lattice.lattices.frame import get_frame
 
-Conditioner = Callable[[tf.Tensor], tuple[LogisticMixture, tf.Tensor | None]]
+Conditioner = Callable[[Tensor], tuple[LogisticMixture, Tensor | None]]
 
 
 class SequentialLaw:
@@ -34,59 +33,39 @@ class SequentialLaw:
     def __init__(self, conditioner: Conditioner) -> None:
         self.conditioner = conditioner
 
-    def log_mass(self, grid: ProductLattice, points: tf.Tensor, dither: tf.Tensor) -> tf.Tensor:
+    def log_mass(self, grid: ProductLattice, points: Tensor, dither: Tensor) -> Tensor:
         """See `LatticeLaw`."""
         smooth, flag_logits = self.block_terms(grid, points - dither)
-        return tf.reduce_sum(with_zero_flag(grid, points, smooth, flag_logits), -1)
+        return ops.sum(with_zero_flag(grid, points, smooth, flag_logits), -1)
 
-    def block_terms(
-        self, grid: ProductLattice, latents: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor | None]:
+    def block_terms(self, grid: ProductLattice, latents: Tensor) -> tuple[Tensor, Tensor | None]:
         """Maps `z - u` to each block's log product of intervals and flag logit."""
         frame = get_frame(grid.lattice)
         rotated = grid.join(transform(grid.split(latents), frame.rotation))
         mixture, flag_logits = self.conditioner(rotated)
-        widths = grid.from_unit(tf.constant(np.tile(frame.steps, (grid.blocks, 1)), latents.dtype))
-        smooth = tf.reduce_sum(grid.split(mixture.log_interval(rotated, widths)), -1)
+        widths = grid.from_unit(constant_like(latents, np.tile(frame.steps, (grid.blocks, 1))))
+        smooth = ops.sum(grid.split(mixture.log_interval(rotated, widths)), -1)
         return smooth, None if flag_logits is None else flag_logits[..., :: grid.lattice.dim]
 
-    def sample(self, grid: ProductLattice, dither: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+    def sample(self, grid: ProductLattice, dither: Tensor, seed: Tensor) -> Tensor:
         """See `LatticeLaw`."""
-        frame, dim, dtype = get_frame(grid.lattice), grid.lattice.dim, dither.dtype
-        triangle = tf.constant(frame.triangle, dtype)
-        scales = tf.cast(grid.scales, dtype)
-        rows = tf.shape(dither)[:1]
+        from keras_lattice.distributions import _sampling
 
-        def visit(k: tf.Tensor, rotated: tf.Tensor, is_zero: tf.Tensor) -> tuple[tf.Tensor, ...]:
-            # From k on, `rotated` holds the grid offsets that the symbols so far have set.
-            block, row = k // dim, triangle[k % dim]
-            value_seed, flag_seed = tfp.random.split_seed(tf.random.fold_in(seed, k))
-            mixtures, flag_logits = self.conditioner(rotated)
-            target = LogisticMixture(*(part[..., k] for part in mixtures)).sample(rows, value_seed)
-            if flag_logits is not None:
-                draw = tf.random.stateless_uniform(rows, flag_seed, dtype=dtype)
-                is_zero = tf.where(k % dim == 0, draw < tf.sigmoid(flag_logits[..., k]), is_zero)
-            symbol = tf.round((target - rotated[:, k]) / (scales[..., block] * row[k % dim]))
-            symbol = tf.where(is_zero, tf.zeros_like(symbol), symbol)
-            shift = tf.one_hot(block, grid.blocks, dtype=dtype)[:, None] * row
-            moved = rotated + symbol[:, None] * grid.from_unit(shift)
-            return k + 1, tf.ensure_shape(moved, rotated.shape), tf.reshape(is_zero, rows)
-
-        start = -grid.join(transform(grid.split(dither), frame.rotation))
-        _, rotated, _ = tf.while_loop(
-            lambda k, *_: k < grid.dim, visit, (0, start, tf.zeros(rows, tf.bool))
-        )
-        unit = transform(grid.to_unit(rotated - start), frame.rotation.T)
-        return grid.from_unit(grid.lattice.nearest(unit))
+        return _sampling.from_sequential(self, grid, dither, seed)
 
 
 def with_zero_flag(
-    grid: ProductLattice, points: tf.Tensor, smooth: tf.Tensor, flag_logits: tf.Tensor | None
-) -> tf.Tensor:
+    grid: ProductLattice, points: Tensor, smooth: Tensor, flag_logits: Tensor | None
+) -> Tensor:
     """Mixes each block's log mass, `(..., blocks)`, with a point mass at the origin."""
     if flag_logits is None:
         return smooth
-    is_origin = tf.reduce_sum(tf.square(grid.to_unit(points)), -1) < 0.5
-    unflagged = smooth + tf.math.log_sigmoid(-flag_logits)
-    either = tfp.math.log_add_exp(tf.math.log_sigmoid(flag_logits), unflagged)
-    return tf.where(is_origin, either, unflagged)
+    is_origin = ops.sum(ops.square(grid.to_unit(points)), -1) < 0.5
+    unflagged = smooth + ops.log_sigmoid(-flag_logits)
+    either = _log_add_exp(ops.log_sigmoid(flag_logits), unflagged)
+    return ops.where(is_origin, either, unflagged)
+
+
+def _log_add_exp(first: Tensor, second: Tensor) -> Tensor:
+    larger = ops.maximum(first, second)
+    return larger + ops.softplus((first - larger) + (second - larger))

@@ -3,17 +3,17 @@
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import numpy as np
-import tensorflow as tf
-import tensorflow_probability as tfp
 
 from keras_lattice import checks
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.distributions.logistic_mixture import LogisticMixture
-from keras_lattice.distributions.parameters import as_parameter
 from keras_lattice.distributions.sequential_law import SequentialLaw
-from keras_lattice.lattices import Lattice, ProductLattice, shells
-from keras_lattice.lattices.base import transform
+from keras_lattice.lattices import Lattice, ProductLattice
+from keras_lattice.lattices.base import constant_like, transform
+from keras_lattice.lattices.frame import points_below
 
 MAX_TABLE_SIZE = 4096
 _IMPOSSIBLE = -1e30  # Finite, so that no gradient meets inf - inf.
@@ -56,91 +56,77 @@ class ThetaLaw:
     """
 
     threshold: int
-    point_logits: tf.Tensor
-    dither_weights: tf.Tensor
-    flag_weights: tf.Tensor
-    tail_logits: tf.Tensor
-    tail_log_scales: tf.Tensor
+    point_logits: Tensor
+    dither_weights: Tensor
+    flag_weights: Tensor
+    tail_logits: Tensor
+    tail_log_scales: Tensor
 
-    def log_mass(self, grid: ProductLattice, points: tf.Tensor, dither: tf.Tensor) -> tf.Tensor:
+    def log_mass(self, grid: ProductLattice, points: Tensor, dither: Tensor) -> Tensor:
         """See `LatticeLaw`."""
         law, lattice = self._cast(points.dtype), grid.lattice
         z, u = grid.to_unit(points), grid.to_unit(dither)
         max_norm = law.point_logits.shape[1]
-        norms = tf.round(tf.reduce_sum(tf.square(z), -1))
+        norms = ops.round(ops.sum(ops.square(z), -1))
         # A NaN norm must not index the table. The tail carries it into the result.
-        shell = tf.cast(tf.where(norms < max_norm, norms, 0.0), tf.int32)
-        logits = tf.gather(
-            tf.reshape(law.point_logits, [-1]), shell + max_norm * tf.range(grid.blocks)
+        shell = ops.cast(ops.where(norms < max_norm, norms, 0.0), "int32")
+        logits = ops.take(
+            ops.reshape(law.point_logits, [-1]), shell + max_norm * ops.arange(grid.blocks)
         )
         pull, flag = law._pull(u), law._flag_logits(u)
         in_table = (
-            tf.math.log_sigmoid(flag)
-            + tf.reduce_sum(z * pull, -1)
-            - tf.reduce_logsumexp(law._table_logits(lattice, pull), -1)
+            ops.log_sigmoid(flag)
+            + ops.sum(z * pull, -1)
+            - ops.logsumexp(law._table_logits(lattice, pull), -1)
         )
-        in_shells = tf.math.log_sigmoid(-flag) - tf.reduce_logsumexp(law._shell_logits(lattice), -1)
-        body = logits + tf.where(norms < law.threshold, in_table, in_shells)
-        body = tf.where(norms < max_norm, body, _IMPOSSIBLE)
-        tail, _ = law._tail(lattice).block_terms(_unit_grid(grid), grid.join(z - u))
-        mixed = tf.reduce_logsumexp([body, tail + law.tail_logits], 0)
-        return tf.reduce_sum(mixed - tf.nn.softplus(law.tail_logits), -1)
+        in_shells = ops.log_sigmoid(-flag) - ops.logsumexp(law._shell_logits(lattice), -1)
+        body = logits + ops.where(norms < law.threshold, in_table, in_shells)
+        body = ops.where(norms < max_norm, body, _IMPOSSIBLE)
+        tail, _ = law._tail(lattice).block_terms(law._unit_grid(grid), grid.join(z - u))
+        mixed = ops.logsumexp(ops.stack([body, tail + law.tail_logits]), 0)
+        return ops.sum(mixed - ops.softplus(law.tail_logits), -1)
 
-    def sample(self, grid: ProductLattice, dither: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+    def sample(self, grid: ProductLattice, dither: Tensor, seed: Tensor) -> Tensor:
         """See `LatticeLaw`."""
-        law, lattice, tfd = self._cast(dither.dtype), grid.lattice, tfp.distributions
-        seeds = tfp.random.split_seed(seed, 6)
-        u, count = grid.to_unit(dither), tf.shape(dither)[0]
+        from keras_lattice.distributions import _sampling
 
-        entries = tfd.Categorical(law._table_logits(lattice, law._pull(u))).sample(seed=seeds[0])
-        table = tf.constant(shells.points_below(lattice, law.threshold), dither.dtype)
-        use_table = tfd.Bernoulli(law._flag_logits(u), dtype=tf.bool).sample(seed=seeds[1])
+        return _sampling.from_theta(self._cast(dither.dtype), grid, dither, seed)
 
-        norms = tfd.Categorical(law._shell_logits(lattice)).sample(count, seeds[2])
-        norms = tf.reshape(tf.where(use_table, 0, norms), [-1])
-        outer = shells.sample_shells(lattice, norms, law.point_logits.shape[1], seeds[3])
-        outer = tf.reshape(tf.cast(outer, dither.dtype), tf.shape(u))
-
-        tail = grid.split(law._tail(lattice).sample(_unit_grid(grid), grid.join(u), seeds[4]))
-        use_tail = tfd.Bernoulli(law.tail_logits, dtype=tf.bool).sample(count, seeds[5])
-
-        body = tf.where(use_table[..., None], tf.gather(table, entries), outer)
-        return grid.from_unit(lattice.nearest(tf.where(use_tail[..., None], tail, body)))
-
-    def _cast(self, dtype: tf.DType) -> "ThetaLaw":
+    def _cast(self, dtype: Any) -> "ThetaLaw":
         names = [field.name for field in dataclasses.fields(self)[1:]]
-        return ThetaLaw(self.threshold, *(as_parameter(getattr(self, n), dtype) for n in names))
+        return ThetaLaw(self.threshold, *(ops.cast(getattr(self, n), dtype) for n in names))
 
-    def _pull(self, u: tf.Tensor) -> tf.Tensor:
-        return tf.einsum("bij,...bj->...bi", self.dither_weights, u)
+    def _pull(self, u: Tensor) -> Tensor:
+        return ops.einsum("bij,...bj->...bi", self.dither_weights, u)
 
-    def _flag_logits(self, u: tf.Tensor) -> tf.Tensor:
-        return self.flag_weights[:, 0] + self.flag_weights[:, 1] * tf.reduce_sum(tf.square(u), -1)
+    def _flag_logits(self, u: Tensor) -> Tensor:
+        return self.flag_weights[:, 0] + self.flag_weights[:, 1] * ops.sum(ops.square(u), -1)
 
-    def _table_logits(self, lattice: Lattice, pull: tf.Tensor) -> tf.Tensor:
-        table = shells.points_below(lattice, self.threshold)
+    def _table_logits(self, lattice: Lattice, pull: Tensor) -> Tensor:
+        table = points_below(lattice, self.threshold)
         norms = np.round(np.square(table).sum(1)).astype(np.int32)
-        return transform(pull, table.T) + tf.gather(self.point_logits, norms, axis=1)
+        return transform(pull, table.T) + ops.take(self.point_logits, norms, axis=1)
 
-    def _shell_logits(self, lattice: Lattice) -> tf.Tensor:
+    def _shell_logits(self, lattice: Lattice) -> Tensor:
         counts = _theta(lattice, self.point_logits.shape[1])
-        return self.point_logits + [
+        log_counts = [
             math.log(count) if count and norm >= self.threshold else _IMPOSSIBLE
             for norm, count in enumerate(counts)
         ]
+        return self.point_logits + constant_like(self.point_logits, log_counts)
 
     def _tail(self, lattice: Lattice) -> SequentialLaw:
-        def conditioner(rotated: tf.Tensor) -> tuple[LogisticMixture, None]:
-            shape = [1] * rotated.shape.rank + [-1]
-            log_scales = tf.reshape(tf.repeat(self.tail_log_scales, lattice.dim), shape)
-            zeros = tf.zeros_like(log_scales)
+        def conditioner(rotated: Tensor) -> tuple[LogisticMixture, None]:
+            shape = [1] * len(rotated.shape) + [-1]
+            log_scales = ops.reshape(ops.repeat(self.tail_log_scales, lattice.dim), shape)
+            zeros = ops.zeros_like(log_scales)
             return LogisticMixture(zeros, zeros, log_scales), None
 
         return SequentialLaw(conditioner)
 
-
-def _unit_grid(grid: ProductLattice) -> ProductLattice:
-    return ProductLattice(grid.lattice, tf.ones([grid.blocks]))
+    @staticmethod
+    def _unit_grid(grid: ProductLattice) -> ProductLattice:
+        return ProductLattice(grid.lattice, np.ones(grid.blocks, np.float32))
 
 
 @functools.cache

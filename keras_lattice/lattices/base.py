@@ -99,10 +99,8 @@ class Lattice(abc.ABC):
         float32 and 2^51 in float64. Under XLA, which cannot raise, other values give NaN.
         """
         x = self._as_vectors("x", x)
-        dtype = _backend.dtype_name(x)
-        exponent = np.finfo(dtype).nmant - 1
-        valid = ops.abs(x) < 2.0**exponent
-        checks.require(valid, x, "x", f"finite and below 2^{exponent} in {dtype}")
+        valid, dtype = is_resolved(x), _backend.dtype_name(x)
+        checks.require(valid, x, "x", f"finite and below 2^{_resolved_bits(x)} in {dtype}")
         return ops.where(valid, self.nearest(x), np.nan)
 
     def nearest(self, x: Tensor) -> Tensor:
@@ -170,6 +168,15 @@ class Lattice(abc.ABC):
 
     def __repr__(self) -> str:
         return f"get_lattice({self.name!r})"
+
+
+def is_resolved(x: Tensor) -> Tensor:
+    """Tells which values are finite, and small enough for their type to tell halves apart."""
+    return ops.abs(x) < 2.0 ** _resolved_bits(x)
+
+
+def _resolved_bits(x: Tensor) -> int:
+    return int(np.finfo(_backend.dtype_name(x)).nmant) - 1
 
 
 def transform(vectors: Tensor, matrix: np.ndarray) -> Tensor:

@@ -49,6 +49,19 @@ def get_frame(lattice: Lattice) -> Frame:
     )
 
 
+@functools.cache
+def points_below(lattice: Lattice, norm: int) -> np.ndarray:
+    """Lists the points whose squared norm is below `norm`, `(count, dim)`."""
+    frame = get_frame(lattice)
+    rotated = np.zeros((1, lattice.dim))
+    for k, (row, step) in enumerate(zip(frame.triangle, frame.steps, strict=True)):
+        reach = math.ceil(math.sqrt(norm) / step)
+        symbols = np.round(-rotated[:, k, None] / step) + np.arange(-reach, reach + 1)
+        rotated = (rotated[:, None] + symbols[..., None] * row).reshape(-1, lattice.dim)
+        rotated = rotated[np.square(rotated[:, : k + 1]).sum(1) < norm - 0.5]
+    return np.asarray(rotated @ frame.rotation.T)
+
+
 def _cholesky(gram: np.ndarray) -> np.ndarray:
     # Compressed files depend on every bit of the result, and LAPACK's vary by machine.
     lower = np.zeros_like(gram)

@@ -53,6 +53,7 @@ class NoiseKey(NamedTuple):
         exporting.refuse("A dither or other noise, whose generator needs 64-bit integers,")
         sizes = ops.unstack(shape) if _backend.is_tensor(shape) else shape
         dtype = keras.backend.standardize_dtype(dtype)
+        dtype = _backend.widest_float() if dtype == "float64" else dtype
         bits = np.finfo(dtype).nmant + 1
         words = _words(*map(as_words, (*self, ops.arange(math.prod(sizes)))))
         fractions = _backend.top_bits(words, bits, dtype) * 2.0**-bits
@@ -85,6 +86,7 @@ class NoiseKey(NamedTuple):
         return ops.maximum(self.uniform(shape, dtype), _SMALLEST_FRACTION)
 
 
+@_backend.fused
 def _step(state: Any, counter: Any) -> Any:
     word = state + (counter + as_words(1)) * as_words(_INCREMENT)
     word = xor_shift(word, 30) * as_words(_MULTIPLIERS[0])
@@ -92,6 +94,7 @@ def _step(state: Any, counter: Any) -> Any:
     return xor_shift(word, 31)
 
 
+@_backend.fused
 def _words(seed: Any, index: Any, stream: Any, positions: Any) -> Any:
     rows = _step(_step(_step(seed, as_words(0)), stream), index)
     return _step(rows[:, None], positions)

@@ -1,6 +1,7 @@
 """What the lattice layers share: blocks, masks and seeds."""
 
 import random
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,43 +17,84 @@ __all__ = ["FullPrecisionLayer", "LatticeLayer", "Scale", "Shape", "serializable
 
 Scale = float | Sequence[float]
 
+_DATA_FORMATS = ("channels_last", "channels_first")
+
 
 class LatticeLayer(FullPrecisionLayer):
-    """A layer whose last axis is a whole number of lattice vectors, each with a step Δ."""
+    """A layer whose channels are a whole number of blocks. A block is one lattice vector.
 
-    def __init__(self, lattice: str | Lattice, scale: Scale = 1.0, **kwargs: Any) -> None:
+    Each block has a step Δ, by which the lattice is scaled. Subclasses compute with the channels
+    last, whatever the `data_format`.
+    """
+
+    def __init__(
+        self,
+        lattice: str | Lattice,
+        scale: Scale = 1.0,
+        *,
+        data_format: str | None = None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
         self.lattice = get_lattice(lattice)
+        steps = checks.real_array("scale", scale) if _backend.is_tensor(scale) else scale
         self._initial_scale = np.array(
-            [checks.positive("scale", step) for step in np.ravel(scale).tolist()]
+            [checks.positive("scale", step) for step in np.ravel(steps).tolist()]
+        )
+        self._has_default_format = data_format is None
+        self.data_format = checks.one_of(
+            "data_format", "channels_last" if data_format is None else data_format, _DATA_FORMATS
         )
         self.supports_masking = True
 
     def build(self, input_shape: Shape) -> None:
-        size = input_shape[-1] if input_shape else None
-        self.blocks = self.lattice.count_blocks("inputs.shape[-1]", size)
+        keras_format = keras.config.image_data_format()
+        if self._has_default_format and len(input_shape) > 2 and keras_format != self.data_format:
+            warnings.warn(
+                f"{type(self).__name__} takes the last axis as the channels, though Keras's "
+                f"`image_data_format` is {keras_format!r}. Give it a `data_format` to choose.",
+                stacklevel=2,
+            )
+        axis = self._channel_axis(input_shape)
+        size = input_shape[axis] if input_shape else None
+        self.blocks = self.lattice.count_blocks(f"inputs.shape[{axis}]", size)
         if len(self._initial_scale) not in (1, self.blocks):
             expected = f"a number, or one for each of the {self.blocks} blocks"
             raise checks.invalid("scale", expected, self._initial_scale.tolist())
-        self.input_spec = keras.InputSpec(min_ndim=1, axes={-1: size})
+        self.input_spec = keras.InputSpec(min_ndim=1, axes={axis: size})
 
     @property
     def scale(self) -> Tensor:
         """The step Δ of each block, `(blocks,)`."""
-        return _backend.constant(
-            np.broadcast_to(self._initial_scale, self.blocks), self.compute_dtype
-        )
+        steps = np.broadcast_to(self._initial_scale, self.blocks)
+        return _backend.constant(steps, self.compute_dtype)
 
     def _prepare(self, inputs: Any, mask: Any = None) -> Tensor:
-        """Casts the inputs, and clears masked positions so that not even a NaN leaks."""
+        """Casts the inputs, puts the channels last, and clears masked positions, NaNs included."""
         inputs = ops.cast(checks.as_tensor("inputs", inputs), self.compute_dtype)
         if not self.built:
             self.build(tuple(inputs.shape))
+        if self._channel_axis(inputs.shape) == 1:
+            inputs = ops.transpose(inputs, [0, *range(2, len(inputs.shape)), 1])
         return clear_masked(inputs, mask)
+
+    def _in_data_format(self, x: Tensor) -> Tensor:
+        """Moves the channels from the last axis to where the inputs have them."""
+        if self._channel_axis(x.shape) == 1:
+            return ops.transpose(x, [0, len(x.shape) - 1, *range(1, len(x.shape) - 1)])
+        return x
+
+    def _channel_axis(self, shape: Shape) -> int:
+        return 1 if self.data_format == "channels_first" and len(shape) > 2 else -1
+
+    def _without_channels(self, shape: Shape) -> Shape:
+        return (shape[0], *shape[2:]) if self._channel_axis(shape) == 1 else tuple(shape[:-1])
 
     def get_config(self) -> dict[str, Any]:
         scale = self._initial_scale.tolist()
         config = {"lattice": self.lattice.name, "scale": scale if len(scale) > 1 else scale[0]}
+        if not self._has_default_format:
+            config["data_format"] = self.data_format
         return {**super().get_config(), **config}
 
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import checks, streams
+from keras_lattice import _backend, checks, streams
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.lattices import Code, Lattice, NoiseKey, ProductLattice
 from keras_lattice.layers.base import (
     LatticeLayer,
@@ -22,24 +22,28 @@ from keras_lattice.networks.setting import Setting
 
 @serializable
 class DitheredLattice(LatticeLayer):
-    """Gives `x - U` in training and `K(x + U) - U` at inference.
+    """Quantises to a lattice with a dither, and trains on noise that has the same distribution.
 
-    `U` is uniform on the Voronoi cell, so the two have the same distribution (the
-    Crypto-Lemma): training is differentiable, and nothing is lost when it ends. `encode` and
-    `decode` give the integer codes between `x` and the output.
+    The dither `U` is uniform on the Voronoi cell, which is the region that rounds to the origin.
+    With `K` for the nearest lattice point, the layer gives `K(x + U) - U` at inference and `x - U`
+    in training. The two have the same distribution (the Crypto-Lemma). So training is
+    differentiable, and nothing is lost when it ends. `encode` and `decode` give the integer codes
+    between `x` and the output.
 
     Args:
         lattice: A lattice's name, such as `"E8"`.
-        scale: The step Δ: a number, or one for each block.
+        scale: The step Δ by which the lattice is scaled: a number, or one for each block.
         learn_scale: Whether Δ is trained. A `LatticePrior` must then be given it.
-        return_scale: Whether to return `(outputs, scale)`, with Δ as `(..., blocks)`. That is
-            how a Functional model hands a learned Δ to its prior.
-        seed: Seeds the training noise, and is the default seed of the dither. If `None`, one
-            is drawn. It is saved with the weights, but is not among `get_weights`.
+        return_scale: Whether to return `(outputs, scale)`, with Δ as `(batch, ..., blocks)`. That
+            is how a Functional model hands a learned Δ to its prior.
+        seed: Seeds the training noise, and is the default seed of the dither. If `None`, one is
+            drawn. It is saved with the weights, but is not among `get_weights`.
+        data_format: `"channels_last"`, the default, or `"channels_first"`. A keyword argument.
+            Codes and scales always have their channels last.
 
     Call arguments:
-        inputs: `(batch, ..., blocks * dim)`.
-        training: Whether to add fresh noise, different on every replica, or to quantise.
+        inputs: `(batch, ..., blocks * dim)`, or `(batch, blocks * dim, ...)`.
+        training: Whether to add fresh noise, which differs on every replica, or to quantise.
             Quantising gives `decode(encode(inputs))`.
         mask: Optional, `(batch, ...)`. Masked positions give zeros and get no gradient.
 
@@ -75,65 +79,76 @@ class DitheredLattice(LatticeLayer):
             self.log_scale = self.add_filled("log_scale", initial)
 
     @property
-    def scale(self) -> tf.Tensor:
+    def scale(self) -> Tensor:
         """The step Δ of each block, `(blocks,)`."""
-        return tf.exp(self.log_scale) if self.learn_scale else super().scale
+        return ops.exp(self.log_scale.value) if self.learn_scale else super().scale
 
     @property
     def grid(self) -> ProductLattice:
         """The scaled lattice that the layer quantises to."""
         return ProductLattice(self.lattice, self.scale)
 
-    def call(self, inputs: tf.Tensor, training: bool | None = False, mask: Any = None) -> Any:
+    def call(self, inputs: Tensor, training: bool | None = False, mask: Any = None) -> Any:
         inputs = self._prepare(inputs, mask)
         if training:
             outputs = inputs - self.dither(inputs, fresh_key(self, inputs), inputs.dtype)
         else:
-            quantized = self.decode(self.encode(inputs))
-            outputs = tf.stop_gradient(quantized) + (inputs - tf.stop_gradient(inputs))
+            frozen = ops.stop_gradient(inputs)
+            outputs = ops.stop_gradient(self._quantize(frozen)) + (inputs - frozen)
         outputs = clear_masked(outputs, mask)
         if self.return_scale:
-            return outputs, self.scale + tf.zeros_like(outputs[..., :1])
-        return outputs
+            return self._in_data_format(outputs), self.scale + ops.zeros_like(outputs[..., :1])
+        return self._in_data_format(outputs)
 
+    @_backend.wide
     def encode(
         self, inputs: Any, seed: int | NoiseKey | None = None, first_index: int = 0
-    ) -> tf.Tensor:
-        """Returns the int32 coordinates of `K(inputs + U)`, shaped like `inputs`.
+    ) -> Tensor:
+        """Returns the int32 coordinates of `K(inputs + U)`, `(batch, ..., blocks * dim)`.
 
         Args:
-            inputs: `(batch, ..., blocks * dim)`.
-            seed: The dither's seed, the layer's own by default; or a whole `NoiseKey`.
+            inputs: As for a call, or a stream of such batches.
+            seed: The dither's seed, which is the layer's own by default, or a whole `NoiseKey`.
             first_index: The place of the batch's first example in its data set.
         """
         inputs = self._prepare(streams.gather(inputs))
         return self.grid.encode(inputs, self.dither(inputs, self._key(inputs, seed, first_index)))
 
+    @_backend.wide
     def decode(
         self, codes: Any, seed: int | NoiseKey | None = None, first_index: int = 0
-    ) -> tf.Tensor:
+    ) -> Tensor:
         """Returns `K(inputs + U) - U` from the codes, seed and first index of `encode`.
 
         `codes` may also be a `Code`, which knows its own dither.
         """
+        given = codes.coordinates if isinstance(codes, Code) else streams.gather(codes)
+        integers = checks.as_tensor("codes", given)
+        if _backend.dtype_name(integers) in ("float16", "bfloat16"):
+            expected = "an integer type, since half precision rounds codes"
+            raise checks.invalid("codes.dtype", expected, _backend.dtype_name(integers))
+        self._prepare(self._in_data_format(integers))
         if isinstance(codes, Code):
-            self._prepare(codes.coordinates)
-            return tf.cast(codes.latents(self.grid), self.compute_dtype)
-        codes = checks.as_tensor("codes", streams.gather(codes))
-        self._prepare(codes)
-        points = self.grid.points(codes)
-        dither = self.dither(codes, self._key(codes, seed, first_index))
-        return tf.cast(points - dither, self.compute_dtype)
+            latents = codes.latents(self.grid)
+        else:
+            points = self.grid.points(integers)
+            latents = points - self.dither(integers, self._key(integers, seed, first_index))
+        return self._in_data_format(ops.cast(latents, self.compute_dtype))
 
-    def dither(self, like: tf.Tensor, key: NoiseKey, dtype: Any = tf.float64) -> tf.Tensor:
-        """Returns the `U` that `key` names, shaped like `like`."""
-        dither = self.grid.dither(key, tf.shape(like)[1:-1], dtype)
-        return tf.ensure_shape(tf.reshape(dither, tf.shape(like)), like.shape)
+    def dither(self, like: Tensor, key: NoiseKey, dtype: Any = np.float64) -> Tensor:
+        """Returns the `U` that `key` names, shaped like `like`, whose channels come last."""
+        shape = ops.shape(like)
+        return ops.reshape(self.grid.dither(key, shape[1:-1], dtype), shape)
 
-    def _key(self, like: tf.Tensor, seed: Any, first_index: int = 0) -> NoiseKey:
+    @_backend.wide
+    def _quantize(self, inputs: Tensor) -> Tensor:
+        grid, dither = self.grid, self.dither(inputs, self._key(inputs, None))
+        return ops.cast(grid.points(grid.encode(inputs, dither)) - dither, self.compute_dtype)
+
+    def _key(self, like: Tensor, seed: Any, first_index: int = 0) -> NoiseKey:
         if isinstance(seed, NoiseKey):
             return seed
-        examples = tf.shape(like)[0] if like.shape.rank > 1 else 1
+        examples = ops.shape(like)[0] if len(like.shape) > 1 else 1
         seed = DitheredLattice.seed.read(self) if seed is None else seed
         return NoiseKey.for_batch(seed, examples, first_index)
 
@@ -149,8 +164,9 @@ class DitheredLattice(LatticeLayer):
 
     def compute_output_shape(self, input_shape: Shape) -> Any:
         if self.return_scale:
-            blocks = self.lattice.count_blocks("inputs.shape[-1]", input_shape[-1])
-            return input_shape, (*input_shape[:-1], blocks)
+            axis = self._channel_axis(input_shape)
+            blocks = self.lattice.count_blocks(f"inputs.shape[{axis}]", input_shape[axis])
+            return input_shape, (*self._without_channels(input_shape), blocks)
         return input_shape
 
     def get_config(self) -> dict[str, Any]:

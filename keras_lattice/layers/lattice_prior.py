@@ -2,15 +2,24 @@
 
 from typing import Any
 
-import tensorflow as tf
+import numpy as np
 
-from keras_lattice import checks
-from keras_lattice.distributions import LatticePMF, SequentialLaw
+from keras_lattice import _backend, checks, distributions, exporting
+from keras_lattice._backend import Tensor, ops
+from keras_lattice.distributions import SequentialLaw
 from keras_lattice.distributions.laplace_law import require_cubic
 from keras_lattice.distributions.sequential_law import with_zero_flag
 from keras_lattice.distributions.theta_law import check_threshold
 from keras_lattice.lattices import Lattice, ProductLattice
-from keras_lattice.layers.base import LatticeLayer, Scale, Shape, clear_masked, serializable
+from keras_lattice.lattices.base import constant_like
+from keras_lattice.layers.base import (
+    LatticeLayer,
+    Scale,
+    Shape,
+    broadcast_mask,
+    clear_masked,
+    serializable,
+)
 from keras_lattice.networks.laplace_weights import LaplaceWeights
 from keras_lattice.networks.mixture_network import MixtureNetwork
 from keras_lattice.networks.theta_weights import ThetaWeights
@@ -20,30 +29,35 @@ KINDS = ("autoregressive", "factorized", "laplace", "theta")
 
 @serializable
 class LatticePrior(LatticeLayer):
-    """Learns `p(z | u)`, and gives the code length `-log p(z | u)` in nats.
+    """Learns the probabilities of a `DitheredLattice`'s points, and gives their code lengths.
 
-    Its input is the output of a `DitheredLattice`, `z - u`, which determines both `z` and `u`.
-    The last axis is one code; positions along the other axes are coded independently.
+    The input is that layer's output `z - u`, which determines both the point `z` and the dither
+    `u`. The output is `-log p(z | u)` in nats (a nat is 1.44 bits). The channels of one position
+    make one code, and positions are coded independently.
 
     Args:
         lattice: A lattice's name, such as `"E8"`.
-        kind: `"autoregressive"` or `"factorized"` (a `SequentialLaw`), `"laplace"` (Z and Zn
-            only), or `"theta"` (by shell; it has no useful gradient for an encoder).
+        kind: `"autoregressive"` predicts each coordinate from the earlier ones, and `"factorized"`
+            does not. `"laplace"` is for Z and Zn only. `"theta"` goes by a point's squared norm,
+            and has no useful gradient for an encoder.
         scale: The step Δ of the `DitheredLattice`, if that is fixed.
-        components: Sequential kinds: logistics in each coordinate's mixture.
-        hidden_units: Autoregressive: the network's width. By default 10 a coordinate, up to 512.
-        zero_flag: Sequential kinds: whether to mix in a learned probability that a block is
-            the origin, which makes unused blocks free.
-        threshold: Theta: points below this squared norm get probabilities that depend on the
-            dither. By default the largest up to 5 that takes in at most 512 points.
-        max_norm: Theta: shells below this squared norm have a logit; a tail covers the rest.
+        components: For the first two kinds, the number of logistics in each coordinate's mixture.
+        hidden_units: For `"autoregressive"`, the network's width. By default it is 10 for each
+            coordinate, up to 512.
+        zero_flag: For the first two kinds, whether to mix in a learned probability that a block is
+            the origin. That makes unused blocks free.
+        threshold: For `"theta"`, points below this squared norm get probabilities that depend on
+            the dither. By default it is the largest, up to 5, that takes in at most 512 points.
+        max_norm: For `"theta"`, each squared norm below this has a logit. A tail covers the rest.
+        data_format: `"channels_last"`, the default, or `"channels_first"`. A keyword argument.
 
     Call arguments:
-        inputs: `(..., blocks * dim)`.
+        inputs: `(..., blocks * dim)`, or `(batch, blocks * dim, ...)` with the channels first.
         scale: The step Δ, `(blocks,)` or `(..., blocks)`, if it is learned.
         training: The value is the same either way. In training the gradient ignores the zero
             flag's plateau, so that it pulls on the encoder everywhere.
-        mask: Optional, `(...)`. Masked positions cost nothing.
+        mask: Optional, shaped like the output. Masked positions cost nothing.
+        inputs_mask: The name under which Keras passes the mask when `scale` is a tensor too.
 
     Example:
         >>> latents = kl.DitheredLattice("E8")(np.zeros((3, 5, 16)))
@@ -84,41 +98,63 @@ class LatticePrior(LatticeLayer):
                 kind == "autoregressive", self.components, self.hidden_units, zero_flag, **common
             )
 
+    @property
+    def probability_model(self) -> Any:
+        """The sublayer that holds the prior's weights."""
+        # Saved models know it as `parameters`, which on PyTorch is also a method of every layer.
+        return _backend.attributes(self)["parameters"]
+
     def build(self, input_shape: Shape) -> None:
         super().build(input_shape)
-        self.parameters.build(input_shape)
+        channels = self.blocks * self.lattice.dim
+        self.probability_model.build((*self._without_channels(input_shape), channels))
 
     def call(
-        self, inputs: tf.Tensor, scale: Any = None, training: bool | None = False, mask: Any = None
-    ) -> tf.Tensor:
-        inputs = self._prepare(inputs, mask)
-        grid = ProductLattice(self.lattice, self._steps(scale))
-        points = tf.stop_gradient(grid.nearest(inputs))
-        law = self.parameters.law()
+        self,
+        inputs: Tensor,
+        scale: Any = None,
+        training: bool | None = False,
+        mask: Any = None,
+        inputs_mask: Any = None,
+    ) -> Tensor:
+        exporting.refuse_integer_activations("LatticePrior")
+        mask = inputs_mask if mask is None else mask
+        inputs, steps = self._prepare(inputs, mask), self._steps(scale)
+        if mask is not None and len(steps.shape) > 1:
+            # The steps of masked positions may be zero or NaN, which would spoil the gradients.
+            steps = steps + ops.zeros_like(inputs[..., :1])
+            steps = ops.where(broadcast_mask(mask, steps), steps, 1.0)
+        grid = ProductLattice(self.lattice, steps)
+        points = ops.stop_gradient(grid.nearest(inputs))
+        law = self.probability_model.law()
         if training and isinstance(law, SequentialLaw):
             smooth, flag_logits = law.block_terms(grid, inputs)
-            frozen = tf.stop_gradient(smooth)
+            frozen = ops.stop_gradient(smooth)
             exact = with_zero_flag(grid, points, frozen, flag_logits)
-            log_mass = tf.reduce_sum(exact + (smooth - frozen), -1)
+            log_mass = ops.sum(exact + (smooth - frozen), -1)
         else:
             log_mass = law.log_mass(grid, points, points - inputs)
         return clear_masked(-log_mass, mask)
 
-    def distribution(self, dither: Any, scale: Any = None) -> LatticePMF:
-        """Returns the learned `p(z | u)` for a dither shaped `(..., blocks * dim)`."""
-        dither = self._prepare(dither)
-        return LatticePMF(self.lattice, self.parameters.law(), dither, self._steps(scale))
+    def distribution(self, dither: Any, scale: Any = None) -> "distributions.LatticePMF":
+        """Returns the learned `p(z | u)` for a dither shaped `(..., blocks * dim)`.
 
-    def _steps(self, scale: Any) -> tf.Tensor:
+        The result is a TensorFlow Probability distribution, so this method needs TensorFlow.
+        """
+        dither = self._prepare(self._in_data_format(checks.as_tensor("dither", dither)))
+        law = self.probability_model.law()
+        return distributions.LatticePMF(self.lattice, law, dither, self._steps(scale))
+
+    def _steps(self, scale: Any) -> Tensor:
         if scale is None:
             return self.scale
-        scale = tf.cast(checks.as_tensor("scale", scale), self.compute_dtype)
-        if scale.shape[-1:].num_elements() not in (1, self.blocks):
+        scale = ops.cast(checks.as_tensor("scale", scale), self.compute_dtype)
+        if scale.shape != () and scale.shape[-1] not in (1, self.blocks):
             raise checks.invalid("scale.shape[-1]", f"1 or {self.blocks}", scale.shape[-1])
-        return scale * tf.ones([self.blocks], self.compute_dtype)
+        return scale * constant_like(scale, np.ones(self.blocks))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
-        return input_shape[:-1]
+        return self._without_channels(input_shape)
 
     def get_config(self) -> dict[str, Any]:
         names = ("kind", "components", "hidden_units", "zero_flag", "threshold", "max_norm")

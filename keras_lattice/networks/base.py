@@ -23,6 +23,16 @@ class FullPrecisionLayer(Composite):
         if self.compute_dtype != "float64":
             self.dtype_policy = "float32"
 
+    @property
+    def dtype_policy(self) -> Any:
+        """Keras's policy for the layer. Setting it to half precision sets it to float32."""
+        return super().dtype_policy
+
+    @dtype_policy.setter
+    def dtype_policy(self, value: Any) -> None:
+        is_half = keras.dtype_policies.get(value).compute_dtype in ("float16", "bfloat16")
+        Composite.dtype_policy.fset(self, "float32" if is_half else value)
+
     def add_weight(self, *args: Any, **kwargs: Any) -> keras.Variable:
         """Adds a weight that keeps its precision inside a half-precision model."""
         return super().add_weight(*args, **{"autocast": False, **kwargs})

@@ -1,8 +1,8 @@
 """The weights of the Laplace prior."""
 
 import numpy as np
-import tensorflow as tf
 
+from keras_lattice._backend import ops
 from keras_lattice.distributions import LaplaceLaw
 from keras_lattice.networks.base import FullPrecisionLayer, Shape
 
@@ -15,4 +15,4 @@ class LaplaceWeights(FullPrecisionLayer):
 
     def law(self) -> LaplaceLaw:
         """Returns the law that these weights describe."""
-        return LaplaceLaw(tf.exp(self.log_rate))
+        return LaplaceLaw(ops.exp(self.log_rate.value))

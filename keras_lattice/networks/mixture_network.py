@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
+from keras_lattice import _backend
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.distributions import LogisticMixture, SequentialLaw
 from keras_lattice.lattices.base import reshape_last
 from keras_lattice.networks.base import FullPrecisionLayer, Shape
@@ -56,7 +57,7 @@ class MixtureNetwork(FullPrecisionLayer):
         self.second_bias = self.add_filled("second_bias", np.zeros(units))
         self.output_kernel = self.add_filled("output_kernel", np.zeros((size + units, outputs)))
 
-    def masked_kernels(self) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    def masked_kernels(self) -> tuple[Tensor, Tensor, Tensor]:
         """Returns the kernels without the connections that would look ahead.
 
         The last maps the inputs, followed by the second hidden layer, to the outputs.
@@ -69,28 +70,31 @@ class MixtureNetwork(FullPrecisionLayer):
             (self.output_kernel, np.concatenate([inputs, self.degrees]) + 1, outputs),
         )
         first, second, last = (
-            tf.where(tf.constant(sources[:, None]) <= tf.constant(targets), kernel, 0.0)
+            ops.where(_integers(sources)[:, None] <= _integers(targets), kernel.value, 0.0)
             for kernel, sources, targets in wiring
         )
         return first, second, last
 
-    def conditionals(self, inputs: tf.Tensor) -> tuple[LogisticMixture, tf.Tensor | None]:
+    def conditionals(self, inputs: Tensor) -> tuple[LogisticMixture, Tensor | None]:
         """The `conditioner` of a `SequentialLaw`."""
-        rank, count = inputs.shape.rank, self.components
-        outputs = tf.reshape(self.bias, [-1, *[1] * (rank - 1), self.size])
+        rank, count = len(inputs.shape), self.components
+        outputs = ops.reshape(self.bias.value, [-1, *[1] * (rank - 1), self.size])
         if self.autoregressive:
             first, second, last = self.masked_kernels()
-            rows = tf.cast(tf.reshape(inputs, [-1, self.size]), self.compute_dtype)
-            hidden = tf.nn.relu(rows @ first + self.first_bias)
-            hidden = tf.nn.relu(hidden @ second + self.second_bias)
-            flat = tf.concat([rows, hidden], -1) @ last
-            by_output = tf.transpose(reshape_last(flat, 1, list(self.bias.shape)), [1, 0, 2])
-            by_output = tf.reshape(by_output, tf.concat([self.bias.shape[:1], tf.shape(inputs)], 0))
-            outputs += tf.ensure_shape(by_output, [self.bias.shape[0], *inputs.shape])
-        outputs = tf.cast(outputs, inputs.dtype)
-        *mixture, flags = tf.split(outputs, [count, count, count, int(self.flags)])
+            rows = ops.cast(ops.reshape(inputs, [-1, self.size]), self.compute_dtype)
+            hidden = ops.relu(rows @ first + self.first_bias.value)
+            hidden = ops.relu(hidden @ second + self.second_bias.value)
+            flat = ops.concatenate([rows, hidden], -1) @ last
+            by_output = ops.transpose(reshape_last(flat, 1, list(self.bias.shape)), [1, 0, 2])
+            outputs = outputs + ops.reshape(by_output, (self.bias.shape[0], *ops.shape(inputs)))
+        outputs = ops.cast(outputs, inputs.dtype)
+        *mixture, flags = ops.split(outputs, [count, 2 * count, 3 * count])
         return LogisticMixture(*mixture), flags[0] if self.flags else None
 
     def law(self) -> SequentialLaw:
         """Returns the law that these weights describe."""
         return SequentialLaw(self.conditionals)
+
+
+def _integers(values: np.ndarray) -> Tensor:
+    return _backend.constant(values, "int32")

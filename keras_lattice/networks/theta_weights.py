@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
+from keras_lattice._backend import ops
 from keras_lattice.distributions import ThetaLaw
 from keras_lattice.lattices import Lattice
+from keras_lattice.lattices.base import constant_like
 from keras_lattice.networks.base import FullPrecisionLayer, Shape
 
 # Adam moves a weight by about its learning rate a step, and logits have far to go.
@@ -36,14 +37,14 @@ class ThetaWeights(FullPrecisionLayer):
 
     def law(self) -> ThetaLaw:
         """Returns the law that these weights describe."""
-        precision = tf.exp(self.log_precision) / (8 * self.lattice.second_moment)
-        norms = tf.range(self.max_norm, dtype=precision.dtype)
-        identity = tf.eye(self.lattice.dim, dtype=precision.dtype)
+        precision = ops.exp(self.log_precision.value) / (8 * self.lattice.second_moment)
+        norms = ops.arange(self.max_norm, dtype=precision.dtype)
+        identity = constant_like(precision, np.eye(self.lattice.dim))
         return ThetaLaw(
             self.threshold,
-            point_logits=self.shell_logits - precision[:, None] * norms / 2,
-            dither_weights=self.dither_weights + precision[:, None, None] * identity,
-            flag_weights=_GAIN * self.flag_weights,
-            tail_logits=_GAIN * self.tail_logits,
-            tail_log_scales=tf.convert_to_tensor(self.tail_log_scales),
+            point_logits=self.shell_logits.value - precision[:, None] * norms / 2,
+            dither_weights=self.dither_weights.value + precision[:, None, None] * identity,
+            flag_weights=_GAIN * self.flag_weights.value,
+            tail_logits=_GAIN * self.tail_logits.value,
+            tail_log_scales=self.tail_log_scales.value,
         )
