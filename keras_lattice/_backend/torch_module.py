@@ -14,6 +14,20 @@ _UNKNOWN_SIZE = -1
 _MODE = ("training", "_follows_mode")
 
 
+class _SavedName(str):
+    """The name of a sublayer that clashes with a method of PyTorch's, as `parameters` does.
+
+    The sublayer is kept under that name plus an underscore. But a `.keras` file must have it under
+    the same name on every back end, and Keras saves the attributes in `dir(layer)` that a plain
+    layer lacks. This string is spelt like the method's name, and is not equal to it.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    __hash__ = object.__hash__
+
+
 class LayerMixin:
     """Adds `.train()` and `.eval()`, a `state_dict` with stable names, and care for autocast."""
 
@@ -44,10 +58,16 @@ class LayerMixin:
         return outputs
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # Keras would not save a sublayer that is named like a method of PyTorch's, such as
-        # `parameters`. With a slash it is saved, and under the same path as on other back ends.
-        is_hidden = isinstance(value, keras.layers.Layer) and hasattr(torch.nn.Module, name)
-        super().__setattr__(f"{name}/" if is_hidden else name, value)
+        clashes = isinstance(value, keras.layers.Layer) and hasattr(torch.nn.Module, name)
+        super().__setattr__(f"{name}_" if clashes else name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        is_alias = isinstance(name, _SavedName)
+        return super().__getattr__(f"{name}_" if is_alias else name)  # type: ignore[misc]
+
+    def __dir__(self) -> list[str]:
+        clashing = (name for name in sublayers(self) if hasattr(torch.nn.Module, name))
+        return [*super().__dir__(), *map(_SavedName, clashing)]
 
     def _apply(self, convert: Callable[..., torch.Tensor], recurse: bool = True) -> Any:
         # `half()` and `to(dtype)` come through here, and Keras would not know of the new type.
@@ -109,7 +129,7 @@ class LayerMixin:
 def sublayers(layer: Any) -> dict[str, Any]:
     """Returns the Keras layers among a layer's attributes."""
     children = layer.named_children()
-    return {name.rstrip("/"): c for name, c in children if isinstance(c, keras.layers.Layer)}
+    return {name.removesuffix("_"): c for name, c in children if isinstance(c, keras.layers.Layer)}
 
 
 def _stable_names(layer: Any) -> dict[str, torch.Tensor]:

@@ -1,0 +1,25 @@
+"""One or more instances of every public layer. Each takes 16 channels."""
+
+import keras
+
+import keras_lattice as kl
+
+LAYERS = {
+    "quantizer": lambda: kl.LatticeQuantizer("E8", [0.5, 0.3]),
+    "dithered": lambda: kl.DitheredLattice("D4", 0.5, True, return_scale=True, seed=1),
+    "autoregressive": lambda: kl.LatticePrior("D4", hidden_units=20),
+    "laplace": lambda: kl.LatticePrior("Z", "laplace", 0.5),
+    "theta": lambda: kl.LatticePrior("A2", "theta", max_norm=20),
+    "modulus tokenizer": lambda: kl.LatticeTokenizer(
+        "D4", 3, blocks=1, stages=2, relaxation="dither", seed=1
+    ),
+    "levels tokenizer": lambda: kl.LatticeTokenizer(
+        levels=(8, 5, 5), blocks=2, stages=2, stage_dropout=0.5, track_usage=True, seed=1
+    ),
+    "entropy model": lambda: kl.LatticeEntropyModel(states=4, seed=1),
+}
+
+
+def functional(layer):
+    inputs = keras.Input((None, 16))
+    return keras.Model(inputs, layer(inputs))
