@@ -1,65 +1,51 @@
-"""The one thing in which the quantisers differ: which sequences of parities they allow."""
+"""The runtime's coset codes, with their search in tensor ops."""
 
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice.entropy.tables import EVEN_STATE, SCALAR
+from keras_lattice._backend import Tensor, ops
+from keras_lattice_runtime.entropy import _codes as codes
+from keras_lattice_runtime.entropy._plan import Runs
+from keras_lattice_runtime.entropy._stacks import Stack
+from keras_lattice_runtime.entropy._tables import EVEN_STATE
 
 
-class CosetCode:
-    """A binary code on the parities of a *run* of symbols. This base class allows them all.
+class CosetCode(codes.CosetCode):
+    """A binary code on the parities of a *run* of symbols. This base class allows them all."""
 
-    Attributes:
-        name: Names the code among the default tables.
-        label: Names it in checksums.
-        kinds: The kind of quantiser in each parity of the state.
-        run_length: The most values in a run.
-        whole_runs: Whether a shorter run is impossible, so that leftover values are scalar.
-        tile_size: How many values an eager search takes at a time.
-    """
-
-    kinds: tuple[int, ...] = (SCALAR,)
-    run_length = 1024
-    whole_runs = False
-    tile_size = 2**15
-
-    def __init__(self, name: str) -> None:
-        self.name = self.label = name
-
-    def best_path(self, costs: tf.Tensor, present: tf.Tensor) -> tf.Tensor:
+    def best_path(self, costs: Tensor, present: Tensor) -> Tensor:
         """Returns the cheapest allowed cosets, `(length, runs)`, as `2 * state parity + parity`.
 
         Args:
             costs: `(length, cosets, runs)`, int32 from 0 to 2^20.
             present: `(length, runs)`, false past the end of each run.
         """
-        return tf.cast(costs[:, 1] < costs[:, 0], tf.int32)
+        return ops.cast(costs[:, 1] < costs[:, 0], "int32")
 
-    def log_normalizer(self, odd_shares: tf.Tensor) -> tf.Tensor:
+    def log_normalizer(self, odd_shares: Tensor) -> Tensor:
         """Returns the log of the probability that the tables give to all that a run may be.
 
         Args:
             odd_shares: `(runs, length)`, the tables' probability that each symbol is odd.
         """
-        return tf.zeros_like(odd_shares[:, 0])
+        return ops.zeros_like(odd_shares[:, 0])
 
-    def write(self, stack: Any, cosets: np.ndarray, odds: np.ndarray, counts: np.ndarray) -> None:
-        """Pushes the parities of the coded values.
+    def write(self, stack: Stack, cosets: np.ndarray, odds: np.ndarray, counts: np.ndarray) -> None:
+        """`push`, for coded values alone. Each has a row of `odds`, and `counts` is per example."""
+        self.push(stack, np.uint8(cosets), *self._all_coded(odds, counts))
 
-        Args:
-            stack: An ANS coder.
-            cosets: `(values,)`, as from `best_path`.
-            odds: `(values, 2)`, the frequency of odd symbols in each parity of the state.
-            counts: How many of the values each example has.
-        """
-
-    def read(self, stack: Any, odds: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    def read(self, stack: Stack, odds: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Pops what `write` pushed, and returns the cosets."""
-        return np.zeros(len(odds), np.int32)
+        cosets = np.zeros(len(odds), np.uint8)
+        self.pop(stack, cosets, *self._all_coded(odds, counts))
+        return cosets.astype(np.int32)
+
+    def _all_coded(self, odds: Any, counts: Any) -> tuple[np.ndarray, np.ndarray, Runs]:
+        rows = np.arange(len(odds))
+        return rows, np.array(odds, np.uint32), Runs.of(rows, np.asarray(counts), self.run_length)
 
 
 def kinds_of(cosets: Any) -> Any:
     """Returns the kind of quantiser that each coded value's coset belongs to."""
-    return EVEN_STATE + (cosets >> 1)
+    return EVEN_STATE + cosets // 2

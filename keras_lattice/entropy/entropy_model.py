@@ -1,64 +1,65 @@
 """The layer that takes the place of rounding."""
 
-import functools
+import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import checks, exporting, streams
-from keras_lattice.entropy import arrays, densities, fitting
-from keras_lattice.entropy.arguments import Conditions, common_shape, on_host
-from keras_lattice.entropy.arrays import Array, as_rows
-from keras_lattice.entropy.passes import PassReader, PassWriter
-from keras_lattice.entropy.quantizer import NAMES, Plan, Quantizer, get_code
-from keras_lattice.entropy.stream import Stream
-from keras_lattice.entropy.tables import Tables, default_tables
-from keras_lattice.entropy.trellis import PARITY_CHECKS
-from keras_lattice.layers.base import fresh_key, resolve_seed
-from keras_lattice.layers.lattice_quantizer import substitute
+from keras_lattice import _backend, checks, exporting, streams
+from keras_lattice._backend import Tensor, ops
+from keras_lattice.entropy import densities
+from keras_lattice.entropy.arguments import Conditions, expand_mask
+from keras_lattice.entropy.quantizer import Quantizer, get_code
+from keras_lattice.layers.base import broadcast_mask, fresh_key, resolve_seed
 from keras_lattice.networks.base import FullPrecisionLayer, Shape, serializable
 from keras_lattice.networks.setting import Setting
-from keras_lattice_runtime._errors import FormatError
-from keras_lattice_runtime.entropy import _header as header
+from keras_lattice_runtime.entropy import EntropyCoder, PassReader, PassWriter
+from keras_lattice_runtime.entropy._tables import Tables
+
+_DATA_FORMATS = ("channels_last", "channels_first")
 
 
 @serializable
 class LatticeEntropyModel(FullPrecisionLayer):
-    """Quantises `y` around `loc`, and codes it under a distribution of that `scale`.
+    """Quantises `y` around its predicted mean `loc`, and codes it under its predicted `scale`.
 
     It takes the place of `loc + round(y - loc)` and its code length, in a model that was trained
-    with rounding or with unit noise. Rounding is 1.53 dB from Shannon's bound on a value that
-    carries a bit or more. This layer searches a coset code for the symbols with the least
-    `squared error + nats / 6`, which gives about rounding's error in fewer bits.
+    with rounding or with unit noise. It looks for the symbols with the least
+    `squared error + nats / 6`, which gives about rounding's error in fewer bits. A nat is 1.44
+    bits. Call `adapt` once training is over, so that the tables suit your model's latents.
 
     Called without `loc` and `scale`, as for a hyper-latent, it learns one of each for every
-    channel of the last axis.
+    channel.
 
     Args:
         quantizer: `"trellis"`; `"E8"`; `"Z"`, a scalar quantiser with tuned thresholds and
             centroids; or `"round"`, plain rounding.
-        states: Of the trellis: a power of two from 4 to 256. More come closer, more slowly.
-        distribution: `"normal"`, whose `scale` is the standard deviation, or `"laplace"`, whose
-            `scale` is the mean absolute deviation. It picks the tables and the training rate.
+        states: Of the trellis: a power of two from 4 to 256. More states save a few more bits, and
+            take longer to search.
+        distribution: Picks the training rate and the default tables. For `"normal"`, `scale` is
+            the standard deviation. For `"laplace"`, it is the mean absolute deviation.
         learn_prior: Whether to learn `loc` and `scale`. By default the first call decides.
         seed: Seeds the training noise.
         run_length: Of the trellis: the most values that it searches together, from 64 to 1,024.
-            Shorter runs cost a few bits each, and make small tensors quicker to decode.
+            Shorter runs cost a few bits each, and are quicker to search inside a graph.
+        data_format: Where the channels of a learned prior are: `"channels_last"`, the default, or
+            `"channels_first"`.
 
     Call arguments:
         y: `(batch, ...)`. Each example is quantised by itself, and gains most with hundreds of
             values or more. A single axis is quantised as one sequence.
         loc: The predicted means. They broadcast to `y`, as do `scale` and `step`.
         scale: The predicted scales, from 0 up.
-        training: In training, values are rounded, and nats are those of `y` plus uniform noise,
-            with gradients to `y`, `loc` and `scale`. Either way, the values' gradient passes
-            straight through to `y`.
-        mask: Optional. Masked values give 0, cost nothing and get no gradient. One with fewer
-            axes than `y` covers its last or its first axes, whichever it fits.
-        step: Optional. A larger one gives fewer bits and more error.
+        training: In training, the values are rounded, and the nats are those of `y` plus uniform
+            noise, with gradients to `y`, `loc` and `scale`. In either mode, the values' gradient
+            passes straight through to `y`.
+        mask: Optional, and by default the Keras mask of `y`. Where it is false, values give 0,
+            cost nothing and get no gradient. A mask with fewer axes than `y` covers its last or
+            its first axes, whichever it fits.
+        step: Optional. A step above the default of 1 gives fewer bits and more error.
 
     Returns:
         `values`, shaped like `y`, and `nats`, `(batch,)`.
@@ -82,38 +83,49 @@ class LatticeEntropyModel(FullPrecisionLayer):
         learn_prior: bool | None = None,
         seed: int | None = None,
         run_length: int = 1024,
+        data_format: str | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.quantizer = checks.one_of("quantizer", quantizer, NAMES)
-        self.states = checks.integer("states", states, 4, 256)
-        if states not in PARITY_CHECKS:
-            raise checks.invalid("states", "a power of two from 4 to 256", states)
-        self.distribution = checks.one_of("distribution", distribution, densities.SURVIVALS)
+        default = EntropyCoder(quantizer, states, distribution, run_length)
+        self.quantizer, self.states = default.quantizer, default.states
+        self.distribution, self.run_length = default.distribution, default.run_length
         self.learn_prior = learn_prior
         self.seed = resolve_seed(seed)
         self.seed_generator = keras.random.SeedGenerator(self.seed % 2**31)
-        self.run_length = checks.integer("run_length", run_length, 64, 1024)
-        self._code = get_code(quantizer, *((states, run_length) if quantizer == "trellis" else ()))
-        # int64, because TensorFlow keeps no int32 variable on a GPU.
+        if data_format is not None:
+            checks.one_of("data_format", data_format, _DATA_FORMATS)
+        self.data_format = data_format
+        self._code = get_code(self.quantizer, self.states, self.run_length)
+        # Not int32, because TensorFlow keeps no such variable on a GPU.
         self._tables = [
-            self.add_filled(name, values, dtype="int64", trainable=False)
-            for name, values in default_tables(self._code.name, distribution)._asdict().items()
+            self.add_filled(name, np.array(table), dtype=_backend.widest_int(), trainable=False)
+            for name, table in default.tables._asdict().items()
         ]
 
     def build(self, input_shape: Shape) -> None:
-        if self.learn_prior:
-            if len(input_shape) < 2 or not input_shape[-1]:
-                expected = "a batch with known channels, to learn `loc` and `scale` for"
-                raise checks.invalid("y.shape", expected, input_shape)
-            self.prior_loc = self.add_filled("prior_loc", np.zeros(input_shape[-1]))
-            self.prior_log_scale = self.add_filled("prior_log_scale", np.zeros(input_shape[-1]))
+        if not self.learn_prior:
+            return
+        axis = 1 if self.data_format == "channels_first" else len(input_shape) - 1
+        if len(input_shape) < 2 or not input_shape[axis]:
+            expected = "a batch with known channels, to learn `loc` and `scale` for"
+            raise checks.invalid("y.shape", expected, input_shape)
+        keras_differs = keras.config.image_data_format() == "channels_first" and axis > 1
+        if keras_differs and self.data_format is None:
+            warnings.warn(
+                "LatticeEntropyModel learns a prior for each channel of the last axis, but Keras's "
+                "`image_data_format` is 'channels_first'. Pass `data_format` to say which you mean.",
+                stacklevel=2,
+            )
+        zeros = np.zeros([input_shape[axis], *[1] * len(input_shape[axis + 1 :])])
+        self.prior_loc = self.add_filled("prior_loc", zeros)
+        self.prior_log_scale = self.add_filled("prior_log_scale", zeros)
 
     def __call__(
         self, y: Any, loc: Any = None, scale: Any = None, *args: Any, **kwargs: Any
     ) -> Any:
         self._decide_prior(loc, scale)
-        # Keras takes only tensors by position, and a list for a structure of them.
+        # Keras takes only tensors by position, and takes a list for a structure of them.
         y = np.asarray(y) if isinstance(y, list | float | int) else y
         kwargs |= dict(zip(("training", "mask", "step"), args, strict=False))
         arguments = {"loc": loc, "scale": scale, **kwargs}
@@ -121,152 +133,159 @@ class LatticeEntropyModel(FullPrecisionLayer):
 
     def call(
         self,
-        y: tf.Tensor,
+        y: Tensor,
         loc: Any = None,
         scale: Any = None,
         training: bool | None = False,
         mask: Any = None,
         step: Any = None,
         y_mask: Any = None,
-    ) -> tuple[tf.Tensor, tf.Tensor]:
+    ) -> tuple[Tensor, Tensor]:
         exporting.refuse("LatticeEntropyModel")
-        y = self._as_tensor(y)
-        given = self._conditions(y, loc, scale, y_mask if mask is None else mask, step)
-        residuals, valid = given.residuals(y)
-        if training:
-            noise = fresh_key(self, y).uniform(tf.shape(as_rows(y))[1:], y.dtype) - 0.5
-            noisy = residuals + tf.reshape(noise, tf.shape(y))
-            nats = densities.noisy_nats(self.distribution, noisy, given.scale)
-            values = given.loc + tf.cast(given.step, y.dtype) * tf.round(residuals)
-        else:
-            quantizer, plan = self._plan(given, self.tables)
-            symbols = quantizer.quantize(as_rows(tf.stop_gradient(residuals)), plan)
-            nats = tf.reshape(quantizer.nats(symbols, plan), tf.shape(y))
-            values = given.values(quantizer.reconstruct(symbols, plan))
-        values = substitute(tf.where(given.active, y, 0.0), tf.where(valid, values, np.nan))
-        nats = tf.where(valid, tf.where(given.active, nats, 0.0), np.nan)
-        totals = tf.cast(tf.reduce_sum(nats, list(range(1, y.shape.rank))), y.dtype)
-        return tf.ensure_shape(values, y.shape), tf.ensure_shape(totals, y.shape[:1])
+        mask = _choose_mask(y, mask, y_mask)
+        y = ops.cast(checks.as_tensor("y", y), self.compute_dtype)
+        self._build_for(tuple(y.shape), loc, scale)
+        quantize = self._with_noise if training else self._search
+        values, nats = quantize(y, *self._loc_and_scale(loc, scale), mask, step)
+        passing = y if mask is None else ops.where(expand_mask(mask, y), y, 0.0)
+        return _backend.substitute(passing, values), nats
+
+    def coder(self) -> EntropyCoder:
+        """Returns a coder that gives this layer's values and bytes, and needs no framework.
+
+        It has a copy of the tables and of a learned prior, so later training does not change it.
+        """
+        has_prior = self.learn_prior and self.built
+        return EntropyCoder(
+            self.quantizer,
+            self.states,
+            self.distribution,
+            self.run_length,
+            tables=[_backend.to_numpy(table) for table in self._tables],
+            prior=self._loc_and_scale(None, None) if has_prior else None,
+            dtype=self.compute_dtype,
+        )
 
     def compress(
         self, y: Any, loc: Any = None, scale: Any = None, mask: Any = None, step: Any = None
     ) -> bytes:
-        """Returns the bytes of the layer's values: its nats, and about 8 bytes more.
+        """Returns the bytes of the layer's values. They take its nats and about 8 bytes more.
 
-        They also hold the shape of `y`, unless `loc` and `scale` broadcast to just that.
+        They also hold the shape of `y`, unless `loc` and `scale` broadcast to just that. They hold
+        no mask, so if `y` has a Keras mask, pass that to `decompress`.
         """
-        loc, scale = map(streams.gather, (loc, scale))
-        y = self._on_host(y)
-        given, shape = self._conditions(y, loc, scale, mask, step), y.shape
-        if len(shape) > header.MAX_RANK or np.prod(shape) > header.MAX_VALUES:
-            raise checks.invalid("y.shape", "of at most 8 axes and 2^28 values", shape)
-        stream = self._stream(given, self.tables.numpy())
-        is_implied = common_shape(*self._prior(loc, scale)) == shape
-        lead = header.Header(
-            stream.tables_check % 256, stream.plan_check % 256, None if is_implied else shape
-        )
-        return lead.pack() + stream.write(stream.quantize(given.residuals(y)[0]))
+        arguments = self._for_coder(y, loc, scale, mask, step)
+        return self.coder().compress(*arguments)
 
     def decompress(
         self, data: bytes, loc: Any = None, scale: Any = None, mask: Any = None, step: Any = None
-    ) -> tf.Tensor:
+    ) -> Tensor:
         """Returns the layer's values, to the last bit, given the other arguments of `compress`.
 
         Raises:
             FormatError: If the bytes are damaged, or were written with other tables, another
                 shape, mask or step, or scales in other bins. `loc` is not checked.
         """
-        lead, payload = header.Header.unpack(checks.as_bytes("data", data))
-        loc, scale = map(streams.gather, (loc, scale))
-        shape = common_shape(*self._prior(loc, scale)) if lead.shape is None else lead.shape
-        given = self._conditions(np.zeros(shape, self.compute_dtype), loc, scale, mask, step)
-        stream = self._stream(given, self.tables.numpy())
-        if lead.tables_check != stream.tables_check % 256:
-            raise FormatError("The bytes are damaged, or are of another quantiser or other tables.")
-        if lead.plan_check != stream.plan_check % 256:
-            raise FormatError(
-                f"The bytes are damaged, or were written with another shape than {shape}, another "
-                "`mask` or `step`, or a `scale` that falls in other bins."
-            )
-        return given.values(stream.reconstruct(stream.read(payload)))
+        arguments = self._for_coder(None, loc, scale, mask, step)[1:]
+        return _backend.convert(self.coder().decompress(data, *arguments))
 
     def writer(self) -> PassWriter:
         """Starts bytes for several passes, whose overhead is that of one call to `compress`."""
-        return PassWriter(functools.partial(self._plan_pass, self.tables.numpy()))
+        return PassWriter(self._pass_planner(), _backend.convert)
 
     def reader(self, data: bytes) -> PassReader:
         """Starts to decode what a `writer` finished."""
-        return PassReader(functools.partial(self._plan_pass, self.tables.numpy()), data)
+        return PassReader(self._pass_planner(), data, _backend.convert)
 
     def adapt(
         self, y: Any, loc: Any = None, scale: Any = None, mask: Any = None, step: Any = None
     ) -> None:
-        """Fits the tables to these residuals. Bytes that were written before no longer decode.
+        """Fits the tables to these latents. Bytes that were written before no longer decode.
 
-        A learned `loc` and `scale` stay as they are. Give it 100,000 values or more.
+        Give it 100,000 values or more. Each argument may be a stream of batches, or a list of
+        batches that differ in shape. A learned `loc` and `scale` stay as they are.
         """
-        y, loc, scale = map(streams.gather, (y, loc, scale))
-        y = self._as_tensor(y)
-        given = self._conditions(y, loc, scale, mask, step)
-        quantizer, plan = self._plan(given, self.tables)
-        self.tables = fitting.fit(quantizer, as_rows(given.residuals(y)[0]), plan, rounds=6)
+        arguments = self._for_coder(y, loc, scale, mask, step)
+        coder = self.coder()
+        coder.adapt(*arguments)
+        self.tables = coder.tables
 
     @property
     def tables(self) -> Tables:
         """The integer tables, as int32 tensors. They are among the layer's weights."""
-        return Tables(*(tf.cast(weight, tf.int32) for weight in self._tables))
+        return Tables(*(ops.cast(_backend.convert(table), "int32") for table in self._tables))
 
     @tables.setter
     def tables(self, tables: Sequence[Any]) -> None:
-        for weight, values in zip(self._tables, tables, strict=True):
-            weight.assign(np.asarray(values, np.int64))
+        checked = EntropyCoder(self.quantizer, tables=tables).tables
+        for weight, table in zip(self._tables, checked, strict=True):
+            weight.assign(table.astype(weight.dtype))
+
+    def _with_noise(
+        self, y: Tensor, loc: Any, scale: Any, mask: Any, step: Any
+    ) -> tuple[Tensor, Tensor]:
+        given = Conditions.of(y, loc, scale, mask, step, training=True)
+        residuals, valid = given.residuals(y, training=True)
+        noise = fresh_key(self, y).uniform(ops.shape(as_rows(y))[1:], self.compute_dtype) - 0.5
+        noisy = residuals + ops.reshape(noise, ops.shape(y))
+        nats = densities.noisy_nats(self.distribution, noisy, given.scale)
+        values = given.loc + ops.cast(given.step, y.dtype) * ops.round(residuals)
+        return _outputs(values, ops.where(given.active, nats, 0.0), valid)
+
+    @_backend.uncompiled
+    def _search(
+        self, y: Tensor, loc: Any, scale: Any, mask: Any, step: Any
+    ) -> tuple[Tensor, Tensor]:
+        inputs = [y, loc, scale, mask, step, *map(_backend.convert, self._tables)]
+        if all(_backend.is_concrete(x) for x in inputs if _backend.is_tensor(x)):
+            # Outside a trace, the runtime finds the same values many times faster than single ops.
+            values, nats = self.coder().quantize(y, loc, scale, mask, step)
+            return _backend.convert(values), _backend.convert(nats)
+        given = Conditions.of(y, loc, scale, mask, step)
+        residuals, valid = given.residuals(y)
+        quantizer = Quantizer(self._code, self.tables)
+        plan = quantizer.plan(as_rows(ops.stop_gradient(given.scale)), as_rows(given.active))
+        symbols = quantizer.quantize(as_rows(ops.stop_gradient(residuals)), plan)
+        nats = ops.reshape(quantizer.nats(symbols, plan), ops.shape(y))
+        return _outputs(given.values(quantizer.reconstruct(symbols, plan)), nats, valid)
 
     def _decide_prior(self, loc: Any, scale: Any) -> None:
         if self.learn_prior is None and not self.built:
             self.learn_prior = scale is None and loc is None
 
-    def _prior(self, loc: Any, scale: Any) -> tuple[Any, Any]:
+    def _expect_weights(self, names: list[str]) -> None:
+        if self.learn_prior is None:
+            self.learn_prior = "prior_loc" in names
+
+    def _build_for(self, shape: Shape, loc: Any, scale: Any) -> None:
+        if not self.built:
+            self._decide_prior(loc, scale)
+            self.build(shape)
+
+    def _loc_and_scale(self, loc: Any, scale: Any) -> tuple[Any, Any]:
         if scale is not None:
             return 0.0 if loc is None else loc, scale
         if loc is not None or not (self.learn_prior and self.built):
             expected = "given, unless the layer has been built with a learned prior and no `loc`"
             raise checks.invalid("scale", expected, scale)
-        # Nearly the exponential, in operations that every machine rounds alike.
-        scale = 1 + self.prior_log_scale * (1 / 16)
+        # This is nearly the exponential, in operations that every machine rounds alike.
+        scale = 1 + _backend.convert(self.prior_log_scale) * (1 / 16)
         for _ in range(4):
-            scale = tf.square(scale)
-        return tf.convert_to_tensor(self.prior_loc), scale
+            scale = ops.square(scale)
+        return _backend.convert(self.prior_loc), scale
 
-    def _as_tensor(self, y: Any) -> tf.Tensor:
-        return tf.cast(checks.as_tensor("y", y), self.compute_dtype)
+    def _for_coder(self, y: Any, loc: Any, scale: Any, mask: Any, step: Any) -> tuple[Any, ...]:
+        """Resolves what only the layer knows of: streams, Keras masks and being unbuilt."""
+        mask = _choose_mask(y, mask)
+        y, loc, scale, mask, step = map(streams.gather, (y, loc, scale, mask, step))
+        if y is not None and not self.built:
+            is_batches = isinstance(y, list | tuple) and len(y) and hasattr(y[0], "shape")
+            self._build_for(tuple(np.shape(y[0] if is_batches else y)), loc, scale)
+        return y, *self._loc_and_scale(loc, scale), mask, step
 
-    @np.errstate(over="ignore")
-    def _on_host(self, y: Any) -> np.ndarray:
-        return on_host("y", streams.gather(y)).astype(self.compute_dtype, copy=False)
-
-    def _conditions(self, y: Array, loc: Any, scale: Any, mask: Any, step: Any) -> Conditions:
-        if not self.built:
-            self._decide_prior(loc, scale)
-            self.build(tuple(y.shape))
-        return Conditions.of(y, *self._prior(loc, scale), mask, step)
-
-    def _plan(self, given: Conditions, tables: Tables) -> tuple[Quantizer, Plan]:
-        quantizer, scales = Quantizer(self._code, tables), arrays.cast(given.scale, "float32")
-        return quantizer, quantizer.plan(as_rows(scales), as_rows(given.active))
-
-    @np.errstate(over="ignore")
-    def _stream(self, given: Conditions, tables: Tables) -> Stream:
-        return Stream(*self._plan(given, tables), _context(given))
-
-    def _plan_pass(
-        self, tables: Tables, y: Any, loc: Any, scale: Any, mask: Any, step: Any
-    ) -> tuple[np.ndarray, Conditions, Stream]:
-        loc, scale = map(streams.gather, (loc, scale))
-        y = self._on_host(np.zeros(common_shape(*self._prior(loc, scale))) if y is None else y)
-        given = self._conditions(y, loc, scale, mask, step)
-        if y.shape != (shape := common_shape(*self._prior(loc, scale))):
-            raise checks.invalid("y.shape", f"{shape}, as `loc` and `scale` give", y.shape)
-        return y, given, self._stream(given, tables)
+    def _pass_planner(self) -> Any:
+        plan = self.coder()._pass_planner()
+        return lambda *arguments: plan(*self._for_coder(*arguments))
 
     def compute_mask(self, inputs: Any, previous_mask: Any) -> list[Any]:
         is_positions = (
@@ -279,18 +298,31 @@ class LatticeEntropyModel(FullPrecisionLayer):
 
     def get_config(self) -> dict[str, Any]:
         names = ("quantizer", "states", "distribution", "learn_prior", "seed", "run_length")
-        return {**super().get_config(), **{name: getattr(self, name) for name in names}}
+        config = {name: getattr(self, name) for name in (*names, "data_format")}
+        return {**super().get_config(), **config}
+
+
+def as_rows(x: Tensor) -> Tensor:
+    """Reshapes to `(examples, size)`. With fewer than two axes, all is one example."""
+    shape = tuple(ops.shape(x))
+    examples, rest = (shape[0], shape[1:]) if len(shape) > 1 else (1, shape)
+    return ops.reshape(x, (examples, math.prod(rest)))
+
+
+def _outputs(values: Tensor, nats: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """Sums each example's nats, and marks with NaN whatever comes from an invalid argument."""
+    nats, rank = ops.where(valid, nats, math.nan), len(values.shape)
+    totals = ops.sum(nats, tuple(range(1, rank))) if rank > 1 else nats
+    return ops.where(valid, values, math.nan), ops.cast(totals, values.dtype)
+
+
+def _choose_mask(y: Any, mask: Any, keras_mask: Any = None) -> Any:
+    """Returns `mask`, or else the Keras mask of `y`, which always covers the leading axes."""
+    keras_mask = getattr(y, "_keras_mask", None) if keras_mask is None else keras_mask
+    if keras_mask is not None and (mask is None or mask is keras_mask):
+        return broadcast_mask(keras_mask, y)
+    return mask
 
 
 def _for_keras(value: Any) -> Any:
     return np.asarray(value) if isinstance(value, list | tuple) else value
-
-
-def _context(given: Conditions) -> bytes:
-    """Returns what, beside the plan, the decoder must have right: the shape and the steps."""
-    steps = np.asarray(given.step, "<f4")
-    if steps.size and (steps == steps.flat[0]).all():
-        steps = steps.flat[0]
-    else:
-        steps = np.broadcast_to(steps, given.loc.shape)
-    return np.array(given.loc.shape, "<u4").tobytes() + steps.tobytes()

@@ -6,7 +6,8 @@ import numpy as np
 
 from keras_lattice_runtime import _checks as checks
 from keras_lattice_runtime._compiling import compiled
-from keras_lattice_runtime.entropy._tables import MAX_RESIDUAL, UNIT, read_only
+from keras_lattice_runtime.entropy._arrays import flat, on_host
+from keras_lattice_runtime.entropy._tables import MAX_RESIDUAL, UNIT
 
 Array = np.ndarray
 Shape = tuple[Any, ...]
@@ -59,8 +60,7 @@ class Conditions(NamedTuple):
 
     def expanded(self) -> tuple[Array, Array | None]:
         """Returns `scale` and `active` in the shape of the values."""
-        active = None if self.active is None else np.broadcast_to(self.active, self.shape)
-        return np.broadcast_to(self.scale, self.shape), active
+        return self._expand(self.scale), None if self.active is None else self._expand(self.active)
 
     @np.errstate(all="ignore")
     def residuals(self, y: Array) -> Array:
@@ -82,26 +82,15 @@ class Conditions(NamedTuple):
     def context(self) -> bytes:
         """Returns what, beside the plan, the decoder must have right: the shape and the steps."""
         is_uniform = self.step.size and self.step.min() == self.step.max()
-        steps = self.step.flat[0] if is_uniform else np.broadcast_to(self.step, self.shape)
+        steps = self.step.flat[0] if is_uniform else self._expand(self.step)
         return np.array(self.shape, "<u4").tobytes() + np.asarray(steps, "<f4").tobytes()
 
     def _flat(self, array: Array) -> Array:
         """Returns a single number for all values, or else one for each."""
-        array = array if array.size == 1 else np.broadcast_to(array, self.shape)
-        return read_only(np.require(array, requirements="CA").reshape(-1))
+        return flat(array if array.size == 1 else self._expand(array))
 
-
-def on_host(name: str, values: Any, dtype: str | None = None) -> Array:
-    """Converts an array or a tensor of any framework to a NumPy array of real numbers."""
-    if hasattr(values, "detach") and hasattr(values, "cpu"):
-        # PyTorch converts no tensor that has gradients or is on a GPU, and NumPy has no bfloat16.
-        values = values.detach().cpu()
-        is_narrow = values.is_floating_point() and values.element_size() < 4
-        values = (values.float() if is_narrow else values).numpy(force=True)
-    elif isinstance(values, np.ma.MaskedArray) and values.mask.any():
-        raise checks.invalid(name, "a plain array, with the mask given as `mask`", "a masked array")
-    with np.errstate(over="ignore"):
-        return np.asarray(checks.real_array(name, values), dtype)
+    def _expand(self, array: Array) -> Array:
+        return array if array.shape == self.shape else np.broadcast_to(array, self.shape)
 
 
 def common_shape(loc: Any, scale: Any) -> tuple[int, ...]:

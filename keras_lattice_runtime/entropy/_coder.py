@@ -13,12 +13,14 @@ from keras_lattice_runtime._files import PathLike
 from keras_lattice_runtime.entropy import _codes as codes
 from keras_lattice_runtime.entropy import _fitting as fitting
 from keras_lattice_runtime.entropy import _header as header
+from keras_lattice_runtime.entropy import _passes as passes
 from keras_lattice_runtime.entropy import _storage as storage
-from keras_lattice_runtime.entropy._arguments import Conditions, common_shape, on_host
+from keras_lattice_runtime.entropy._arguments import Conditions, common_shape
+from keras_lattice_runtime.entropy._arrays import on_host, read_only
 from keras_lattice_runtime.entropy._passes import PassReader, PassWriter
 from keras_lattice_runtime.entropy._quantizer import Quantizer
 from keras_lattice_runtime.entropy._stream import Stream
-from keras_lattice_runtime.entropy._tables import Tables, classify, default_tables, read_only
+from keras_lattice_runtime.entropy._tables import Tables, classify, default_tables
 
 DISTRIBUTIONS = ("normal", "laplace")
 
@@ -181,23 +183,32 @@ class EntropyCoder:
 
     def writer(self) -> PassWriter:
         """Starts bytes for several passes, whose overhead is that of one call to `compress`."""
-        return PassWriter(functools.partial(self._plan_pass, self._quantizer))
+        return PassWriter(self._pass_planner())
 
     def reader(self, data: bytes) -> PassReader:
         """Starts to decode what a `writer` finished."""
-        return PassReader(functools.partial(self._plan_pass, self._quantizer), data)
+        return PassReader(self._pass_planner(), data)
 
     def adapt(
         self, y: Any, loc: Any = None, scale: Any = None, mask: Any = None, step: Any = None
     ) -> None:
         """Fits the tables to these residuals. Bytes that were written before no longer decode.
 
-        Give it 100,000 values or more.
+        Give it 100,000 values or more. `y` may be a list of batches that differ in shape, such as
+        the latents of several pictures. Each other argument is then a list as well, or serves all.
         """
-        y = on_host("y", y, self.dtype)
-        given = self._conditions(y.shape, loc, scale, mask, step)
-        plan = self._quantizer.plan(*given.expanded())
-        self.tables = fitting.fit(self._quantizer, given.residuals(y), plan, rounds=6)
+        residuals, scales, actives = [], [], []
+        for values, *others in _batches(y, loc, scale, mask, step):
+            values = on_host("y", values, self.dtype)
+            given = self._conditions(values.shape, *others)
+            expanded, active = given.expanded()
+            residuals.append(given.residuals(values))
+            scales.append(expanded)
+            actives.append(np.ones(values.shape, bool) if active is None else active)
+        plan = self._quantizer.plan(_joined(scales), _joined(actives))
+        if not plan.active.any():
+            raise checks.invalid("y", "at least one value that is not masked", "none")
+        self.tables = fitting.fit(self._quantizer, _joined(residuals), plan, rounds=6)
 
     def save(self, path: PathLike) -> None:
         """Writes the settings, the tables and the prior to one small file."""
@@ -234,6 +245,10 @@ class EntropyCoder:
     ) -> Conditions:
         return Conditions.of(shape, self.dtype, *self._loc_and_scale(loc, scale), mask, step)
 
+    def _pass_planner(self) -> passes.Plan:
+        """Fixes the tables for all the passes of one writer or reader."""
+        return functools.partial(self._plan_pass, self._quantizer)
+
     def _plan_pass(
         self, quantizer: Quantizer, y: Any, loc: Any, scale: Any, mask: Any, step: Any
     ) -> tuple[Any, Conditions, Stream]:
@@ -248,6 +263,27 @@ class EntropyCoder:
 
 def _stream(quantizer: Quantizer, given: Conditions) -> Stream:
     return Stream(quantizer, quantizer.plan(*given.expanded()), given.context())
+
+
+def _batches(y: Any, *others: Any) -> list[tuple[Any, ...]]:
+    """Returns the arguments of each batch. Arrays of one shape in a list count as one batch."""
+
+    def is_list(argument: Any) -> bool:
+        is_sequence = isinstance(argument, list | tuple) and len(argument) > 0
+        return is_sequence and all(getattr(part, "shape", ()) for part in argument)
+
+    if not is_list(y) or not any(map(is_list, others)) and len({tuple(x.shape) for x in y}) == 1:
+        return [(np.stack([on_host("y", part) for part in y]) if is_list(y) else y, *others)]
+    for name, other in zip(("loc", "scale", "mask", "step"), others, strict=True):
+        if is_list(other) and len(other) != len(y):
+            raise checks.invalid(
+                f"len({name})", f"{len(y)}, as `y` has so many batches", len(other)
+            )
+    return list(zip(y, *(x if is_list(x) else [x] * len(y) for x in others), strict=True))
+
+
+def _joined(arrays: list[np.ndarray]) -> np.ndarray:
+    return arrays[0] if len(arrays) == 1 else np.concatenate([array.ravel() for array in arrays])
 
 
 def _fewest_bits(quantizer: Quantizer, given: Conditions) -> float:

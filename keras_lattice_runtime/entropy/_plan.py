@@ -6,7 +6,8 @@ import numpy as np
 from numpy import uint64
 
 from keras_lattice_runtime._compiling import compiled
-from keras_lattice_runtime.entropy._tables import DROPPED_BITS, classify, read_only
+from keras_lattice_runtime.entropy._arrays import flat
+from keras_lattice_runtime.entropy._tables import DROPPED_BITS, classify
 
 Array = np.ndarray
 
@@ -78,7 +79,7 @@ class Plan(NamedTuple):
 
 def sort_scales(scales: Array, coded_bins: Array) -> tuple[Array, Array, Array]:
     """Returns the flat bins, shifts and coded flags of non-negative float32 scales."""
-    bits = read_only(np.require(scales, np.float32, "CA").reshape(-1).view(np.int32))
+    bits = flat(np.asarray(scales, np.float32)).view(np.int32)
     bins, shifts, coded = (np.empty(bits.size, np.uint8) for _ in range(3))
     _look_up(bits, _BINS_AND_SHIFTS, coded_bins, bins, shifts, coded)
     return bins, shifts, coded

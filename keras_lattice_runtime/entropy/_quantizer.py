@@ -13,6 +13,7 @@ from keras_lattice_runtime import _threads as threads
 from keras_lattice_runtime._compiling import compiled
 from keras_lattice_runtime.entropy import _search as search
 from keras_lattice_runtime.entropy import _tables as layout
+from keras_lattice_runtime.entropy._arrays import flat
 from keras_lattice_runtime.entropy._codes import WORDS, CosetCode
 from keras_lattice_runtime.entropy._frequencies import Frequencies
 from keras_lattice_runtime.entropy._plan import Plan, Runs, sort_scales
@@ -96,7 +97,7 @@ class Quantizer:
 
     def quantize(self, residuals: Array, plan: Plan) -> Symbols:
         """Returns the symbols of residuals that are below `MAX_RESIDUAL`, and 0 where masked."""
-        residuals = layout.read_only(np.require(residuals, requirements="CA").reshape(-1))
+        residuals = flat(residuals)
         cosets = np.zeros(len(residuals), np.uint8)
         if self.code.name == "round":
             return Symbols(np.rint(residuals).astype(np.int32), cosets)

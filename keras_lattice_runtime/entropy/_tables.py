@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keras_lattice_runtime import _checks as checks
+from keras_lattice_runtime.entropy._arrays import on_host, read_only
 
 SCALAR, EVEN_STATE, ODD_STATE = KINDS = range(3)
 UNIT = 256
@@ -54,7 +55,7 @@ class Tables(NamedTuple):
 
     def numpy(self) -> "Tables":
         """Returns the tables as arrays."""
-        return Tables(*(np.asarray(checks.real_array("tables", t), np.int32) for t in self))
+        return Tables(*(np.array(on_host("tables", table), np.int32) for table in self))
 
 
 SHAPES = Tables((BINS,), (BINS, len(KINDS)), *[(BINS, len(KINDS), ENTRIES)] * 2)
@@ -70,7 +71,7 @@ def checked(tables: Sequence[Any]) -> Tables:
         Tables._fields, tables, SHAPES, _BOUNDS, strict=True
     ):
         name = f"tables.{field}"
-        table = checks.real_array(name, table)
+        table = on_host(name, table)
         if table.shape != shape:
             raise checks.invalid(f"{name}.shape", str(shape), table.shape)
         for extreme in (table.min(), table.max()):
@@ -83,13 +84,6 @@ def checked(tables: Sequence[Any]) -> Tables:
         expected = "frequencies that sum to 2^24 over both signs"
         raise checks.invalid("tables.frequencies", expected, totals[totals != TOTAL][0].item())
     return result
-
-
-def read_only(array: np.ndarray) -> np.ndarray:
-    """Returns a view that cannot be written. Numba compiles anew for arrays that differ in that."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
 
 
 def default_tables(code_name: str, distribution: str) -> Tables:

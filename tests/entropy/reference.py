@@ -1,9 +1,10 @@
-"""A second decoder of the entropy model's bytes, in plain Python, that follows docs/formats/entropy.md."""
+"""A second decoder of the entropy coder's bytes, written in plain Python from the format's page."""
 
 import math
 import struct
 import zlib
 
+import constriction
 import numpy as np
 
 CHECKS = {4: (0o5, 0o2), 32: (0o45, 0o10), 256: (0o515, 0o362)}
@@ -38,6 +39,28 @@ class Stack:
         self.refill()
         return symbol
 
+    def remainder(self):
+        return [*self.words, self.state]
+
+
+class ConstrictionStack:
+    """The same stack, by another library's rANS coder."""
+
+    def __init__(self, payload):
+        words = np.frombuffer(payload + bytes(-len(payload) % 4), "<u4").astype(np.uint32)
+        self.coder = constriction.stream.stack.AnsCoder(words)
+
+    def read(self, frequencies):
+        # constriction adds 1 to each frequency.
+        table = np.array(frequencies, float) - 1
+        return self.coder.decode(constriction.stream.model.Categorical(table, perfect=False))
+
+    def uniform(self, size):
+        return self.coder.decode(constriction.stream.model.Uniform(size))
+
+    def remainder(self):
+        return self.coder.get_compressed().tolist()
+
 
 def apportion(weights):
     total = 0.0
@@ -62,13 +85,13 @@ def classify(scale):
     return number - 8 * shift, shift
 
 
-def decode(layer, data, scales):
+def decode(coder, data, scales, stack_type=Stack):
     """Returns `values - loc` for `(examples, size)` scales, at a step of 1 and with no mask."""
-    coded, half_steps, frequencies, offsets = (t.tolist() for t in layer.tables.numpy())
+    coded, half_steps, frequencies, offsets = (t.tolist() for t in coder.tables)
     assert data[0] == 0xE2
-    stack, size = Stack(data[3:]), scales.shape[1]
+    stack, size = stack_type(data[3:]), scales.shape[1]
     bins, shifts = zip(*map(classify, scales.ravel().tolist()), strict=True)
-    length, runs = 8 if layer.quantizer == "E8" else layer.run_length, []
+    length, runs = 8 if coder.quantizer == "E8" else coder.run_length, []
     for start in range(0, len(bins), size):
         places = [i for i in range(start, start + size) if coded[bins[i]]]
         runs += [places[i : i + length] for i in range(0, len(places), length)]
@@ -77,7 +100,7 @@ def decode(layer, data, scales):
         return 2 * sum(frequencies[bins[i]][kind][1::2])
 
     table = [0] * len(bins)
-    if layer.quantizer == "E8":
+    if coder.quantizer == "E8":
         for run in (run for run in runs if len(run) == 8):
             pairs = [(float(TOTAL - odd(i, 1)), float(odd(i, 1))) for i in run]
             weights = [
@@ -87,7 +110,7 @@ def decode(layer, data, scales):
                 table[i] = 1 + bit
     else:
         runs, states = sorted(runs, key=lambda run: -len(run)), [0] * len(runs)
-        h0, h1 = CHECKS[layer.states]
+        h0, h1 = CHECKS[coder.states]
         for place in range(length):
             for r, run in enumerate(runs):
                 if place < len(run):
@@ -107,17 +130,17 @@ def decode(layer, data, scales):
         if s:
             k[i] = 2 * ((k[i] >> 1 << s) - 2 ** (s - 1) + stack.uniform(2**s)) + k[i] % 2
 
-    name = f"trellis{layer.states}" if layer.quantizer == "trellis" else layer.quantizer
-    name += f"/{length}" if layer.quantizer == "trellis" and length != 1024 else ""
+    name = f"trellis{coder.states}" if coder.quantizer == "trellis" else coder.quantizer
+    name += f"/{length}" if coder.quantizer == "trellis" and length != 1024 else ""
     tables_check = zlib.crc32(
-        name.encode() + b"".join(t.astype("<i4").tobytes() for t in layer.tables.numpy())
+        name.encode() + b"".join(t.astype("<i4").tobytes() for t in coder.tables)
     )
     plan_check = zlib.crc32(
         struct.pack("<IIf", *scales.shape, 1) + bytes([*bins, *shifts, *[1] * len(k)])
     )
     assert list(data[1:3]) == [tables_check % 256, plan_check % 256]
-    assert not stack.words
-    assert stack.state == zlib.crc32(struct.pack(f"<II{len(k)}i", tables_check, plan_check, *k))
+    seal = zlib.crc32(struct.pack(f"<II{len(k)}i", tables_check, plan_check, *k))
+    assert stack.remainder() == [seal]
 
     def value(i):
         m, b, kind = abs(k[i]), bins[i], kinds[i]
