@@ -1,0 +1,6 @@
+"""A codec that stores vectors, such as embeddings, in a few bytes each, and searches them."""
+
+from keras_lattice_runtime.vectors._codec import VectorCodec
+from keras_lattice_runtime.vectors._index import VectorIndex
+
+__all__ = ["VectorCodec", "VectorIndex"]

@@ -1,0 +1,174 @@
+"""The compiled loops of a search. They deal in *merits*: scores for which higher is better.
+
+Both loops take one shortcut. The strongest axes come first in a code, so a *prefix* of them gives
+an estimate of a row's merit, and the remaining axes give the estimate's margin of error. A row is
+dropped when its estimate plus its margin is under the *bar*: the `k`-th best of the estimates
+minus their margins.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from keras_lattice_runtime._compiling import compiled
+from keras_lattice_runtime.vectors._lanes import LANES, any_reaches, load, spread, word
+from keras_lattice_runtime.vectors._trellis import Trellis
+
+
+class Heaps(NamedTuple):
+    """The best rows so far of each query, as binary heaps with the worst of them first."""
+
+    merits: np.ndarray
+    rows: np.ndarray
+
+    @classmethod
+    def empty(cls, queries: int, k: int) -> "Heaps":
+        return cls(np.full((queries, k), -np.inf, np.float32), np.full((queries, k), -1, np.int64))
+
+
+class Terms(NamedTuple):
+    """A row's merit is `factor * base + slope * (query @ values) + offset`.
+
+    `base` is the query's merit for the row's centroid.
+    """
+
+    factor: np.ndarray
+    slope: np.ndarray
+    offset: np.ndarray
+    # What the axes after the prefix would add for a query at the centroid.
+    expected: np.ndarray
+
+
+class Contest(NamedTuple):
+    """A group of queries, padded to whole lanes, and how they stand."""
+
+    coordinates: np.ndarray
+    bases: np.ndarray  # For each centroid in turn, a value for each query.
+    margins: np.ndarray  # Likewise, for a slope of 1.
+    bars: np.ndarray
+    floors: Heaps
+    best: Heaps
+
+
+@compiled
+def _offer(merits: np.ndarray, rows: np.ndarray, query: int, merit: np.float32, row: int) -> None:
+    """Replaces the worst entry of a heap. Among equal merits, the later row is the worse."""
+    k, place = merits.shape[1], 0
+    while 2 * place + 1 < k:
+        child = 2 * place + 1
+        if child + 1 < k:
+            left, right = merits[query, child], merits[query, child + 1]
+            if right < left or (right == left and rows[query, child + 1] > rows[query, child]):
+                child += 1
+        if merits[query, child] >= merit:
+            break
+        merits[query, place], rows[query, place] = merits[query, child], rows[query, child]
+        place = child
+    merits[query, place], rows[query, place] = merit, row
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def select(
+    contest: Contest,
+    products: np.ndarray,
+    terms: Terms,
+    centroid: np.ndarray,
+    values: np.ndarray,
+    prefix: int,
+    first_row: int,
+) -> None:
+    """Offers a block of rows to many queries, given their dot products on the prefix."""
+    coordinates, bases, margins, bars, floors, best = contest
+    width, late_axes = len(bars), values.shape[1] - prefix
+    for row in range(len(values)):
+        factor, slope, expected = terms.factor[row], terms.slope[row], terms.expected[row]
+        offset, own = terms.offset[row] + expected, centroid[row] * width
+        for first in range(0, width, LANES):
+            hopes = load(products, row * width + first) + load(margins, own + first)
+            hopes = hopes * spread(slope) + load(bases, own + first) * spread(factor)
+            if not any_reaches(hopes + spread(offset), load(bars, first)):
+                continue
+            for query in range(first, min(first + LANES, len(coordinates))):
+                estimate = slope * products[row * width + query] + factor * bases[own + query]
+                estimate += offset
+                margin = slope * margins[own + query]
+                if estimate + margin < bars[query]:
+                    continue
+                if estimate - margin > bars[query]:
+                    floor = estimate - margin
+                    _offer(floors.merits, floors.rows, query, floor, first_row + row)
+                    bars[query] = floors.merits[query, 0]
+                late = np.float32(0)
+                for after in range(late_axes):
+                    axis = np.uint64(prefix + after)
+                    late += coordinates[query, axis] * values[row, axis]
+                merit = estimate - expected + slope * late
+                if merit > best.merits[query, 0]:
+                    _offer(best.merits, best.rows, query, merit, first_row + row)
+
+
+@compiled(fastmath={"contract"})
+def add_axes(
+    trellis: Trellis,
+    codes: np.ndarray,
+    size: int,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    first: int,
+    last: int,
+    sums: np.ndarray,
+) -> None:
+    """Adds to each row's sum its values on some axes, times the weights of its centroid."""
+    values, axes, end = trellis.values, len(trellis.bits), len(rows) - 1
+    # Four rows at a time share the work of looking up where an axis lies.
+    for index in range(0, len(rows), 4):
+        a, b = rows[index] * size, rows[min(index + 1, end)] * size
+        c, d = rows[min(index + 2, end)] * size, rows[min(index + 3, end)] * size
+        own_a, own_b = np.uint64(codes[a] * axes), np.uint64(codes[b] * axes)
+        own_c, own_d = np.uint64(codes[c] * axes), np.uint64(codes[d] * axes)
+        sum_a = sum_b = sum_c = sum_d = np.float32(0)
+        for axis in range(np.uint64(first), np.uint64(last)):
+            byte, shift = trellis.byte[axis], trellis.shift[axis]
+            mask, entry = trellis.mask[axis], trellis.entry[axis]
+            sum_a += weights[own_a + axis] * values[entry + (word(codes, a + byte) >> shift & mask)]
+            sum_b += weights[own_b + axis] * values[entry + (word(codes, b + byte) >> shift & mask)]
+            sum_c += weights[own_c + axis] * values[entry + (word(codes, c + byte) >> shift & mask)]
+            sum_d += weights[own_d + axis] * values[entry + (word(codes, d + byte) >> shift & mask)]
+        sums[index] += sum_a
+        sums[index + 1] += sum_b
+        sums[index + 2] += sum_c
+        sums[index + 3] += sum_d
+
+
+@compiled
+def shortlist(
+    rows: np.ndarray,
+    sums: np.ndarray,
+    centroid: np.ndarray,
+    scale: np.ndarray,
+    length: np.ndarray,
+    bases: np.ndarray,
+    squared_margins: np.ndarray,
+    wobble: np.float32,
+    floors: Heaps,
+) -> int:
+    """Moves the rows that one query may still want to the front, and returns their number.
+
+    A residual is taken to be its scale times its values, which `wobble` allows for.
+    """
+    hopes = np.empty(len(rows), np.float32)
+    bar = floors.merits[0, 0]
+    for index in range(len(rows)):
+        row = np.uint64(rows[index])
+        own, total, reach = centroid[row], sums[index], scale[row]
+        estimate = length[row] * (bases[own] + reach * (total - np.float32(0.5) * reach))
+        margin = length[row] * reach * np.sqrt(squared_margins[own] + (wobble * total) ** 2)
+        hopes[index] = estimate + margin
+        if estimate - margin > bar:
+            _offer(floors.merits, floors.rows, np.int64(0), estimate - margin, rows[index])
+            bar = floors.merits[0, 0]
+    kept = 0
+    for index in range(len(rows)):
+        rows[np.uint64(kept)], sums[np.uint64(kept)] = rows[index], sums[index]
+        kept += hopes[index] >= bar
+    return kept
