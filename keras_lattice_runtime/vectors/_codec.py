@@ -2,6 +2,7 @@
 
 import io
 import os
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -55,16 +56,7 @@ class VectorCodec:
                 or `"l2"` for the squared Euclidean distance.
             seed: Seeds the random choices of the fit.
         """
-        vectors = inputs.as_vectors("sample", sample)
-        count, dim = vectors.shape
-        if not count or not inputs.MIN_DIM <= dim <= inputs.MAX_DIM:
-            raise ValueError(
-                f"`sample` must hold at least one vector, of {inputs.MIN_DIM} to "
-                f"{inputs.MAX_DIM:,} axes. Received: shape {np.shape(sample)}"
-            )
-        size = checks.integer("bytes_per_vector", bytes_per_vector, inputs.MIN_BYTES, dim)
-        metric = checks.one_of("metric", metric, inputs.METRICS)
-        return cls(_fitting.fit(vectors, size, metric, checks.seed_setting("seed", seed)))
+        return next(fit_each(sample, [bytes_per_vector], metric, seed))
 
     @property
     def dim(self) -> int:
@@ -174,3 +166,19 @@ class VectorCodec:
             f"VectorCodec(dim={self.dim}, bytes_per_vector={self.bytes_per_vector}, "
             f"metric={self.metric!r})"
         )
+
+
+def fit_each(
+    sample: ArrayLike, sizes: Iterable[int], metric: str, seed: int
+) -> Iterator[VectorCodec]:
+    """Yields what `VectorCodec.fit` gives at each size, in little more time than one fit takes."""
+    vectors = inputs.as_vectors("sample", sample)
+    count, dim = vectors.shape
+    if not count or not inputs.MIN_DIM <= dim <= inputs.MAX_DIM:
+        raise ValueError(
+            f"`sample` must hold at least one vector, of {inputs.MIN_DIM} to "
+            f"{inputs.MAX_DIM:,} axes. Received: shape {np.shape(sample)}"
+        )
+    sizes = [checks.integer("bytes_per_vector", size, inputs.MIN_BYTES, dim) for size in sizes]
+    metric, seed = checks.one_of("metric", metric, inputs.METRICS), checks.seed_setting("seed", seed)
+    return map(VectorCodec, _fitting.fit(vectors, sizes, metric, seed))

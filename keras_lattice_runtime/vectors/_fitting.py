@@ -1,6 +1,7 @@
 """Fits a codec to a sample: centroids, then principal axes, then the bits that each axis gets."""
 
 import functools
+from collections.abc import Iterable, Iterator
 from importlib import resources
 from typing import NamedTuple
 
@@ -67,16 +68,21 @@ def shipped_tables() -> Tables:
 
 
 def fit(
-    sample: np.ndarray, size: int, metric: str, seed: int, tables: Tables | None = None
-) -> Model:
-    """Returns the model for codes of `size` bytes."""
-    tables, rng = tables or shipped_tables(), np.random.default_rng(seed)
-    dim = sample.shape[1]
-    is_compact = size < _COMPACT_BYTES
-    has_length = metric == "dot" and not is_compact
-    scale_bytes = 1 if is_compact or (metric == "cosine" and 8 * size <= _COARSE_BITS * dim) else 2
-    found = _measure(sample, metric, metric == "cosine" or has_length, rng)
+    sample: np.ndarray, sizes: Iterable[int], metric: str, seed: int, tables: Tables | None = None
+) -> Iterator[Model]:
+    """Yields the model for codes of each size. The sizes share the measuring of the sample."""
+    measure = functools.cache(lambda is_sphere: _measure(sample, metric, is_sphere, seed))
+    for size in sizes:
+        found = measure(metric == "cosine" or (metric == "dot" and size >= _COMPACT_BYTES))
+        yield _build(found, size, metric, tables or shipped_tables(), np.random.default_rng(seed))
 
+
+def _build(
+    found: Statistics, size: int, metric: str, tables: Tables, rng: np.random.Generator
+) -> Model:
+    is_compact, has_length = size < _COMPACT_BYTES, metric == "dot" and found.space.is_sphere
+    is_coarse = metric == "cosine" and 8 * size <= _COARSE_BITS * len(found.axes)
+    scale_bytes = 1 if is_compact or is_coarse else 2
     distortions = np.append(1, tables.distortions)
     importance = found.variances ** (1 + _WEIGHT_POWER)
     bits = _allocate(importance, distortions, 8 * (size - 1 - scale_bytes - 2 * has_length))
@@ -112,9 +118,8 @@ def fit(
     )
 
 
-def _measure(
-    sample: np.ndarray, metric: str, is_sphere: bool, rng: np.random.Generator
-) -> Statistics:
+def _measure(sample: np.ndarray, metric: str, is_sphere: bool, seed: int) -> Statistics:
+    rng = np.random.default_rng(seed)
     count = min(len(sample), _MAX_ROWS, _MAX_VALUES // sample.shape[1])
     rows = np.sort(rng.choice(len(sample), count, replace=False))
     block = inputs.read_rows("sample", sample, rows, metric)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_lattice_runtime._compiling import compiled
+from keras_lattice_runtime._compiling import compiled, inlined
 from keras_lattice_runtime.vectors._lanes import LANES, any_reaches, load, spread, word
 from keras_lattice_runtime.vectors._trellis import Trellis
 
@@ -50,7 +50,7 @@ class Contest(NamedTuple):
     best: Heaps
 
 
-@compiled
+@inlined
 def _offer(merits: np.ndarray, rows: np.ndarray, query: int, merit: np.float32, row: int) -> None:
     """Replaces the worst entry of a heap. Among equal merits, the later row is the worse."""
     k, place = merits.shape[1], 0

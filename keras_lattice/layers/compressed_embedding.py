@@ -1,0 +1,190 @@
+"""An embedding table that is kept as the vector codec's codes."""
+
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_lattice import _backend
+from keras_lattice.networks.base import FullPrecisionLayer, Shape, serializable
+from keras_lattice_runtime import _checks as checks
+
+# A window of the trellis has at most 16 bits, so it lies within this many bytes. Together they
+# make a number under 2 ** 24, which float32 holds exactly.
+_WINDOW_BYTES = 3
+# The values of a byte. A number in a code's header is a knot, and so many parts of the way to the next.
+_BYTE = 256
+
+
+@serializable
+class CompressedEmbedding(keras.layers.Layer):
+    """Stands in for a trained `keras.layers.Embedding`, in a fraction of its memory.
+
+    The layer keeps each row as a code of `VectorCodec`, and decodes only the rows that a call asks
+    for. Its weights are fixed, but the layers after it can still be trained. Make one with
+    `from_embedding`. The constructor's arguments only give the weights their shapes.
+
+    Args:
+        input_dim: The number of rows.
+        output_dim: The number of axes of a row.
+        bytes_per_vector: The size of a row's code.
+        layout: The sizes and switches of the codec, as `from_embedding` finds them.
+        mask_zero: Whether index 0 is padding, which later layers should ignore.
+
+    Call arguments:
+        inputs: Row numbers, of any shape. The output has one more axis, of size `output_dim`.
+
+    Example:
+        >>> import keras
+        >>> table = keras.layers.Embedding(1000, 64, mask_zero=True)
+        >>> table.build()
+        >>> layer = kl.CompressedEmbedding.from_embedding(table, bytes_per_vector=16)
+        >>> tuple(layer(np.array([[5, 999, 0]])).shape)
+        (1, 3, 64)
+    """
+
+    def __init__(
+        self,
+        input_dim: int,
+        output_dim: int,
+        bytes_per_vector: int,
+        layout: dict[str, int],
+        mask_zero: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.input_dim = checks.integer("input_dim", input_dim)
+        self.output_dim = checks.integer("output_dim", output_dim)
+        self.bytes_per_vector = checks.integer("bytes_per_vector", bytes_per_vector)
+        self.layout = dict(layout)
+        self.mask_zero = self.supports_masking = bool(mask_zero)
+        self.autocast = False  # Half precision would merge row numbers that come as floats.
+
+        def add(name: str, *shape: int, dtype: str = "float32") -> keras.Variable:
+            return self.add_weight(
+                shape, "zeros", dtype, trainable=False, autocast=False, name=name
+            )
+
+        axes = layout["coded_axes"]
+        self.codes = add("codes", self.input_dim, self.bytes_per_vector, dtype="uint8")
+        self.window_bytes = add("window_bytes", _WINDOW_BYTES, axes, dtype="int32")
+        self.window_bounds = add("window_bounds", 3, axes)
+        self.values = add("values", layout["values"])
+        self.gains = add("gains", axes)
+        self.basis = add("basis", axes, self.output_dim)
+        self.centroids = add("centroids", _BYTE, self.output_dim)
+        self.scale_knots = add("scale_knots", _BYTE, 2)
+        self.length_knots = add("length_knots", _BYTE, 2)
+        self.built = True
+
+    @classmethod
+    def from_embedding(
+        cls, layer: keras.layers.Embedding, bytes_per_vector: int = 96, seed: int = 0, **kwargs: Any
+    ) -> "CompressedEmbedding":
+        """Compresses a built `Embedding`, and takes over its masking and its dtype policy.
+
+        Args:
+            layer: The table, with 8 to 4,096 axes. It is left as it is.
+            bytes_per_vector: The size of a row's code, from 8 up to the number of axes.
+            seed: Seeds the fit of the codec.
+            **kwargs: Those of any layer, such as `name`.
+        """
+        from keras_lattice_runtime.vectors import VectorCodec
+
+        if not isinstance(layer, keras.layers.Embedding) or not layer.built:
+            raise checks.invalid("layer", "a `keras.layers.Embedding` that has been built", layer)
+        if layer.quantization_mode:
+            raise checks.invalid("layer", "an `Embedding` that has not been quantized", layer)
+        table = _backend.to_numpy(layer.embeddings)
+        codec = VectorCodec.fit(table, bytes_per_vector, metric="dot", seed=seed)
+        model = codec._model
+        trellis = model.trellis
+        layout = {
+            "coded_axes": len(model.bits),
+            "values": len(trellis.values),
+            "scale_bytes": model.scale_bytes,
+            "is_normalised": model.is_normalised,
+            "has_length": model.has_length,
+        }
+        kwargs.setdefault("dtype", layer.dtype_policy)
+        compressed = cls(*table.shape, codec.bytes_per_vector, layout, layer.mask_zero, **kwargs)
+        first, shift = np.divmod(8 * trellis.byte + trellis.shift.astype(int), 8)
+        compressed.codes.assign(codec.encode(table))
+        window_bytes = np.minimum(first + np.arange(_WINDOW_BYTES)[:, None], model.size - 1)
+        compressed.window_bytes.assign(window_bytes.astype(np.int32))
+        compressed.window_bounds.assign(np.float32([0.5**shift, trellis.mask + 1, trellis.entry]))
+        compressed.values.assign(trellis.values)
+        compressed.gains.assign(model.gains)
+        compressed.basis.assign(np.float32(model.basis.T))
+        compressed.centroids.assign(np.float32(model.centroids))
+        compressed.scale_knots.assign(_with_slopes(model.scale_knots))
+        # Without a stored length, every row is multiplied by the codec's unit alone.
+        lengths = model.length_knots if model.has_length else np.ones(_BYTE + 1)
+        compressed.length_knots.assign(_with_slopes(model.unit * lengths.astype(np.float64)))
+        return compressed
+
+    def call(self, inputs: _backend.Tensor) -> _backend.Tensor:
+        if _backend.dtype_name(inputs) not in ("int32", "int64"):
+            inputs = ops.cast(inputs, "int32")
+        codes = ops.cast(ops.take(self.codes, ops.reshape(inputs, [-1]), axis=0), "int32")
+        with _backend.full_precision(codes):
+            rows = ops.cast(self._decode(codes), self.compute_dtype)
+        return ops.reshape(rows, [*ops.shape(inputs), self.output_dim])
+
+    def compute_mask(self, inputs: _backend.Tensor, mask: Any = None) -> Any:
+        return ops.not_equal(inputs, 0) if self.mask_zero else None
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return (*input_shape, self.output_dim)
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            **super().get_config(),
+            "input_dim": self.input_dim,
+            "output_dim": self.output_dim,
+            "bytes_per_vector": self.bytes_per_vector,
+            "layout": dict(self.layout),
+            "mask_zero": self.mask_zero,
+        }
+
+    def _decode(self, codes: _backend.Tensor) -> _backend.Tensor:
+        """Follows `docs/formats/klv.md`, in arithmetic that ONNX and LiteRT translate rightly.
+
+        They mistranslate bitwise operations and integer remainders, so floats stand in for both.
+        """
+        low, middle, high = (
+            ops.cast(ops.take(codes, self.window_bytes[index], axis=1), "float32")
+            for index in range(_WINDOW_BYTES)
+        )
+        shrink, size, entry = (self.window_bounds[index] for index in range(3))
+        shifted = ops.floor((low + _BYTE * (middle + _BYTE * high)) * shrink)
+        windows = shifted - size * ops.floor(shifted / size)
+        values = ops.take(self.values, ops.cast(entry + windows, "int32"), axis=0) * self.gains
+
+        scale_bytes = self.layout["scale_bytes"]
+        if self.layout["is_normalised"]:
+            values = _normalise(values)
+        residuals = ops.matmul(values, self.basis) * _number(self.scale_knots, codes, 1, scale_bytes)
+        points = ops.take(self.centroids, codes[:, 0], axis=0) + residuals
+        if not self.layout["has_length"]:
+            return points * self.length_knots[0, 0]
+        return _normalise(points) * _number(self.length_knots, codes, 1 + scale_bytes, 2)
+
+
+def _with_slopes(knots: np.ndarray) -> np.ndarray:
+    knots = np.minimum(knots, np.finfo(np.float32).max)
+    return np.float32([knots[:-1], np.diff(knots) / _BYTE]).T
+
+
+def _number(knots: Any, codes: _backend.Tensor, place: int, size: int) -> _backend.Tensor:
+    """Reads a number of one or two bytes from the codes' headers, as a column."""
+    found = ops.take(knots, codes[:, place], axis=0)
+    if size == 1:
+        return found[:, :1]
+    return found[:, :1] + found[:, 1:] * ops.cast(codes[:, place + 1 : place + 2], "float32")
+
+
+def _normalise(rows: _backend.Tensor) -> _backend.Tensor:
+    lengths = ops.sqrt(ops.sum(ops.square(rows), axis=1, keepdims=True))
+    return rows / ops.maximum(lengths, float(np.finfo(np.float32).tiny ** 0.5))
