@@ -33,7 +33,9 @@ def candidates(count: int, dim: int, has_structure: bool) -> list[str]:
         cut += [(8 * size // bits, f"SQ{bits}") for bits in (4, 6)]
         for codec, factors in (("RaBitQ", RABITQ_FACTORS), ("EDEN", EDEN_FACTORS)):
             cut += [((size - factors) // bits * 8, f"{codec}{bits}") for bits in (2, 3, 4, 5)]
-        names += [f"PCAR{axes},{codec}" for axes, codec in cut if dim // 6 <= axes < min(count, dim)]
+        names += [
+            f"PCAR{axes},{codec}" for axes, codec in cut if dim // 6 <= axes < min(count, dim)
+        ]
     return names
 
 

@@ -7,14 +7,15 @@ import numpy as np
 from keras import ops
 
 from keras_lattice import _backend
-from keras_lattice.networks.base import FullPrecisionLayer, Shape, serializable
+from keras_lattice.networks.base import Shape, serializable
 from keras_lattice_runtime import _checks as checks
 
 # A window of the trellis has at most 16 bits, so it lies within this many bytes. Together they
 # make a number under 2 ** 24, which float32 holds exactly.
 _WINDOW_BYTES = 3
-# The values of a byte. A number in a code's header is a knot, and so many parts of the way to the next.
 _BYTE = 256
+# The format's constant. Importing it from the runtime would load Numba.
+_PULL_DAMPING = 1 / 16
 
 
 @serializable
@@ -165,10 +166,14 @@ class CompressedEmbedding(keras.layers.Layer):
         scale_bytes = self.layout["scale_bytes"]
         if self.layout["is_normalised"]:
             values = _normalise(values)
-        residuals = ops.matmul(values, self.basis) * _number(self.scale_knots, codes, 1, scale_bytes)
-        points = ops.take(self.centroids, codes[:, 0], axis=0) + residuals
+        residuals = ops.matmul(values, self.basis) * _number(
+            self.scale_knots, codes, 1, scale_bytes
+        )
+        centroids = ops.take(self.centroids, codes[:, 0], axis=0)
+        points = centroids + residuals
         if not self.layout["has_length"]:
             return points * self.length_knots[0, 0]
+        points += centroids * (1 - _energy(points)) / (2 * _energy(centroids) + _PULL_DAMPING)
         return _normalise(points) * _number(self.length_knots, codes, 1 + scale_bytes, 2)
 
 
@@ -185,6 +190,9 @@ def _number(knots: Any, codes: _backend.Tensor, place: int, size: int) -> _backe
     return found[:, :1] + found[:, 1:] * ops.cast(codes[:, place + 1 : place + 2], "float32")
 
 
+def _energy(rows: _backend.Tensor) -> _backend.Tensor:
+    return ops.sum(ops.square(rows), axis=1, keepdims=True)
+
+
 def _normalise(rows: _backend.Tensor) -> _backend.Tensor:
-    lengths = ops.sqrt(ops.sum(ops.square(rows), axis=1, keepdims=True))
-    return rows / ops.maximum(lengths, float(np.finfo(np.float32).tiny ** 0.5))
+    return rows * ops.rsqrt(ops.maximum(_energy(rows), float(np.finfo(np.float32).tiny)))

@@ -14,8 +14,8 @@ from keras_lattice_runtime import _threads as threads
 
 Result = TypeVar("Result")
 
-# A block of this many float64 values, and a few copies of it, fit in a core's cache.
-_VALUES_PER_BLOCK = 1 << 16
+# Enough values to repay the setting up of a matrix product, and few enough to stay in the cache.
+_VALUES_PER_BLOCK = 3 << 16
 _SECONDS_BEFORE_A_BAR = 3
 
 

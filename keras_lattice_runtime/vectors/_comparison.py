@@ -103,7 +103,13 @@ def table(results: Sequence[Result], trial: Trial, count: int, dim: int) -> str:
     """Returns the results as Markdown."""
     header = ("bytes a vector", "bits an axis", "smaller than float32", "all codes", "recall")
     rows = [
-        (f"{size}", f"{8 * size / dim:.2f}", f"{4 * dim / size:.1f}x", amount(count * size), f"{recall:.3f}")
+        (
+            f"{size}",
+            f"{8 * size / dim:.2f}",
+            f"{4 * dim / size:.1f}x",
+            amount(count * size),
+            f"{recall:.3f}",
+        )
         for size, recall in results
     ]
     return f"{markdown(header, rows)}\n\nRecall is {trial.describe()}.\n"

@@ -91,8 +91,12 @@ def choose_columns(
         return lists[choose_name(list(lists), key)]
 
     # A column with gaps stays in the run, so that the gaps are reported.
-    is_numeric = [_are_mostly_numbers([c for c in column if not _is_missing(c)]) for column in cells]
-    runs = [list(run) for ok, run in itertools.groupby(range(len(cells)), is_numeric.__getitem__) if ok]
+    is_numeric = [
+        _are_mostly_numbers([c for c in column if not _is_missing(c)]) for column in cells
+    ]
+    runs = [
+        list(run) for ok, run in itertools.groupby(range(len(cells)), is_numeric.__getitem__) if ok
+    ]
     run = max(runs, key=len, default=[])
     while run and _is_beside_the_vector(run[0], run, names, cells):
         run = run[1:]

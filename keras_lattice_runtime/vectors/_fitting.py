@@ -27,12 +27,12 @@ _TRUSTED_MEMBERS = 4
 # One row in five measures the variance along axes that the other four chose.
 _HELD_OUT, _MIN_HELD_OUT = 5, 2
 # Later vectors may use axes that the sample left empty, so each has this part of the mean variance.
-_VARIANCE_FLOOR = 0.02
+_VARIANCE_FLOOR = 0.03
 # Axes are mixed, which makes their values Gaussian, if their variances are within this factor.
 _MIXING_RATIO = 1.15
 # The next two were tuned on recall, with some of SciFact's sentences set aside as queries.
 # Queries resemble the data, so an error costs this power of its axis's variance.
-_WEIGHT_POWER = 0.5
+_WEIGHT_POWER = 0.75
 # Quantising shrinks an axis. A power of 1 would undo that wholly, and amplify its noise as much.
 _UNSHRINK_POWER = 0.75
 # Under this many bytes a vector, each byte of the header costs more accuracy than it brings.
@@ -203,7 +203,9 @@ def _principal_axes(
     moments = choosers.T @ choosers
     variances = np.square(judges @ _eigenvectors(moments)).mean(axis=0, dtype=np.float64)
     variances = _make_falling(variances)
-    return _eigenvectors(moments + judges.T @ judges), variances / variances.mean() + _VARIANCE_FLOOR
+    return _eigenvectors(
+        moments + judges.T @ judges
+    ), variances / variances.mean() + _VARIANCE_FLOOR
 
 
 def _eigenvectors(moments: np.ndarray) -> np.ndarray:

@@ -86,14 +86,24 @@ def spread(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def any_reaches(_: Any, values: Any, bars: Any) -> Any:
-    """Tells whether any lane of `values` is at least that of `bars`."""
+def reaching(_: Any, values: Any, bars: Any) -> Any:
+    """Returns a number with a bit set for each lane in which `values` is at least `bars`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered(">=", *args), ir.IntType(LANES))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
+        return builder.zext(bits, ir.IntType(64))
 
-    return types.boolean(_lanes, _lanes), build
+    return types.int64(_lanes, _lanes), build
+
+
+@intrinsic
+def lowest_bit(_: Any, number: Any) -> Any:
+    """Returns the place of the lowest bit that is set."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], cgutils.false_bit)
+
+    return types.int64(types.int64), build
 
 
 @intrinsic

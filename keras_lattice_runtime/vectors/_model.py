@@ -11,13 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_lattice_runtime._compiling import compiled
+from keras_lattice_runtime._compiling import compiled, inlined
 from keras_lattice_runtime.vectors import _inputs as inputs
-from keras_lattice_runtime.vectors._trellis import TABLE_UNIT, Trellis
+from keras_lattice_runtime.vectors._trellis import TABLE_UNIT, Trellis, flat
 
 CENTROIDS = 256
 KNOTS = 257
 BASIS_UNIT = 2.0**-15
+# Keeps a short centroid from magnifying the rounding of a residual's length.
+PULL_DAMPING = 1 / 16
 # A value may be 2 ** 48 times the sample's typical one. Its square then still fits in float32.
 MAX_OCTAVES = 48
 # 22 bits here, 15 in an int16 and 12 for a sum of 4,096 products stay within float64's 53.
@@ -60,7 +62,9 @@ class Rows(NamedTuple):
     energy: np.ndarray  # The residual's squared length.
     overlap: np.ndarray  # The residual's dot product with the centroid.
     late_overlap: np.ndarray  # The part of `overlap` from the axes after a prefix.
-    factor: np.ndarray  # What centroid plus residual is multiplied by, to give the right length.
+    # A point is `factor * (pull * centroid + residual)`.
+    pull: np.ndarray
+    factor: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -131,13 +135,10 @@ class Model:
         return (exact_product(self.centroids, self.basis) * self.gains).astype(np.float32)
 
     def read_headers(self, codes: np.ndarray) -> Header:
-        fraction = codes[:, 2] if self.scale_bytes == 2 else None
-        scale = _between_knots(self.scale_knots, codes[:, 1], fraction)
-        if self.has_length:
-            length = _between_knots(self.length_knots, *codes[:, 1 + self.scale_bytes :].T[:2])
-        else:
-            length = np.ones(len(codes), np.float32)
-        return Header(codes[:, 0].copy(), scale, length)
+        header = Header(np.empty(len(codes), np.uint8), *np.empty((2, len(codes)), np.float32))
+        layout = self.size, self.scale_bytes, self.has_length
+        _read_headers(flat(codes), *layout, self.scale_knots, self.length_knots, header)
+        return header
 
     def read(self, codes: np.ndarray, prefix: int = 0) -> Rows:
         centroid, scale, length = self.read_headers(codes)
@@ -147,16 +148,21 @@ class Model:
         squares, early, late = sums.astype(np.float64)
         stretch = divide(scale, np.sqrt(squares)) if self.is_normalised else scale.astype(float)
         energy, overlap = np.square(stretch) * squares, stretch * (early + late)
-        factor = length.astype(np.float64)
+        pull, factor = np.ones(len(codes)), length.astype(np.float64)
         if self.space.is_sphere:
-            total = self.centroid_energies[centroid] + 2 * overlap + energy
+            # The true point has a length of 1, and the residual's length is right. So what is
+            # missing from 1 reveals the error along the centroid, where a near query points.
+            own = self.centroid_energies[centroid]
+            pull += (1 - own - 2 * overlap - energy) / (2 * own + PULL_DAMPING)
+            total = pull * (pull * own + 2 * overlap) + energy
             factor = divide(factor, np.sqrt(np.maximum(total, 0)))
-        return Rows(centroid, values, stretch, energy, overlap, stretch * late, factor)
+        return Rows(centroid, values, stretch, energy, overlap, stretch * late, pull, factor)
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
         rows = self.read(codes)
         residuals = exact_product(rows.values * self.gains, self.basis.T) * rows.stretch[:, None]
-        points = (self.centroids[rows.centroid] + residuals) * rows.factor[:, None]
+        points = self.centroids[rows.centroid] * rows.pull[:, None] + residuals
+        points *= rows.factor[:, None]
         largest = np.finfo(np.float32).max
         return np.clip(self.origin + self.unit * points, -largest, largest)
 
@@ -191,12 +197,31 @@ def refuse_giants(name: str, sizes: np.ndarray, rows: slice | np.ndarray) -> Non
     inputs.refuse_rows(name, sizes > 2.0**MAX_OCTAVES, rows, expected, "is larger")
 
 
-def _between_knots(knots: np.ndarray, knot: np.ndarray, fraction: np.ndarray | None) -> np.ndarray:
+@inlined
+def _between(knots: np.ndarray, knot: int, fraction: int) -> float:
     """Returns the number that lies `fraction` 256ths of the way from a knot to the next."""
-    knot = knot.astype(np.intp)
-    if fraction is None:
-        return knots.take(knot)
-    return knots.take(knot) + (np.diff(knots) / 256).take(knot) * fraction
+    return knots[knot] + (knots[knot + 1] - knots[knot]) * (np.float32(fraction) / np.float32(256))
+
+
+@compiled
+def _read_headers(
+    codes: np.ndarray,
+    size: int,
+    scale_bytes: int,
+    has_length: bool,
+    scale_knots: np.ndarray,
+    length_knots: np.ndarray,
+    header: Header,
+) -> None:
+    for row in range(len(header.centroid)):
+        start = row * size
+        header.centroid[row] = codes[start]
+        fraction = codes[start + 2] if scale_bytes == 2 else np.uint8(0)
+        header.scale[row] = _between(scale_knots, codes[start + 1], fraction)
+        header.length[row] = 1
+        if has_length:
+            start += 1 + scale_bytes
+            header.length[row] = _between(length_knots, codes[start], codes[start + 1])
 
 
 @compiled(fastmath={"reassoc", "contract"})

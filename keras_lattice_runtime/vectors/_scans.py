@@ -2,8 +2,7 @@
 
 Both loops take one shortcut. The strongest axes come first in a code, so a *prefix* of them gives
 an estimate of a row's merit, and the remaining axes give the estimate's margin of error. A row is
-dropped when its estimate plus its margin is under the *bar*: the `k`-th best of the estimates
-minus their margins.
+dropped when its estimate plus its margin is under the *bar*, which is the `k`-th best estimate.
 """
 
 from typing import NamedTuple
@@ -11,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_lattice_runtime._compiling import compiled, inlined
-from keras_lattice_runtime.vectors._lanes import LANES, any_reaches, load, spread, word
-from keras_lattice_runtime.vectors._trellis import Trellis
+from keras_lattice_runtime.vectors._lanes import LANES, load, lowest_bit, reaching, spread, word
 
 
 class Heaps(NamedTuple):
@@ -45,8 +43,8 @@ class Contest(NamedTuple):
     coordinates: np.ndarray
     bases: np.ndarray  # For each centroid in turn, a value for each query.
     margins: np.ndarray  # Likewise, for a slope of 1.
-    bars: np.ndarray
-    floors: Heaps
+    bars: np.ndarray  # NaN in the padding, since nothing reaches that.
+    estimates: Heaps
     best: Heaps
 
 
@@ -78,7 +76,7 @@ def select(
     first_row: int,
 ) -> None:
     """Offers a block of rows to many queries, given their dot products on the prefix."""
-    coordinates, bases, margins, bars, floors, best = contest
+    coordinates, bases, margins, bars, estimates, best = contest
     width, late_axes = len(bars), values.shape[1] - prefix
     for row in range(len(values)):
         factor, slope, expected = terms.factor[row], terms.slope[row], terms.expected[row]
@@ -86,18 +84,15 @@ def select(
         for first in range(0, width, LANES):
             hopes = load(products, row * width + first) + load(margins, own + first)
             hopes = hopes * spread(slope) + load(bases, own + first) * spread(factor)
-            if not any_reaches(hopes + spread(offset), load(bars, first)):
-                continue
-            for query in range(first, min(first + LANES, len(coordinates))):
+            hopeful = reaching(hopes + spread(offset), load(bars, first))
+            while hopeful:
+                query = first + lowest_bit(hopeful)
+                hopeful &= hopeful - 1
                 estimate = slope * products[row * width + query] + factor * bases[own + query]
                 estimate += offset
-                margin = slope * margins[own + query]
-                if estimate + margin < bars[query]:
-                    continue
-                if estimate - margin > bars[query]:
-                    floor = estimate - margin
-                    _offer(floors.merits, floors.rows, query, floor, first_row + row)
-                    bars[query] = floors.merits[query, 0]
+                if estimate > bars[query]:
+                    _offer(estimates.merits, estimates.rows, query, estimate, first_row + row)
+                    bars[query] = estimates.merits[query, 0]
                 late = np.float32(0)
                 for after in range(late_axes):
                     axis = np.uint64(prefix + after)
@@ -109,17 +104,19 @@ def select(
 
 @compiled(fastmath={"contract"})
 def add_axes(
-    trellis: Trellis,
     codes: np.ndarray,
     size: int,
     rows: np.ndarray,
+    windows: np.ndarray,
+    values: np.ndarray,
     weights: np.ndarray,
-    first: int,
-    last: int,
     sums: np.ndarray,
 ) -> None:
-    """Adds to each row's sum its values on some axes, times the weights of its centroid."""
-    values, axes, end = trellis.values, len(trellis.bits), len(rows) - 1
+    """Adds to each row's sum its values on some axes, times the weights of its centroid.
+
+    `windows` holds the trellis's `byte`, `shift`, `mask` and `entry` for each axis in turn.
+    """
+    axes, end = len(windows) // 4, len(rows) - 1
     # Four rows at a time share the work of looking up where an axis lies.
     for index in range(0, len(rows), 4):
         a, b = rows[index] * size, rows[min(index + 1, end)] * size
@@ -127,9 +124,10 @@ def add_axes(
         own_a, own_b = np.uint64(codes[a] * axes), np.uint64(codes[b] * axes)
         own_c, own_d = np.uint64(codes[c] * axes), np.uint64(codes[d] * axes)
         sum_a = sum_b = sum_c = sum_d = np.float32(0)
-        for axis in range(np.uint64(first), np.uint64(last)):
-            byte, shift = trellis.byte[axis], trellis.shift[axis]
-            mask, entry = trellis.mask[axis], trellis.entry[axis]
+        for axis in range(np.uint64(axes)):
+            place = np.int64(axis) * 4
+            byte, shift = np.int64(windows[place]), windows[place + 1]
+            mask, entry = windows[place + 2], windows[place + 3]
             sum_a += weights[own_a + axis] * values[entry + (word(codes, a + byte) >> shift & mask)]
             sum_b += weights[own_b + axis] * values[entry + (word(codes, b + byte) >> shift & mask)]
             sum_c += weights[own_c + axis] * values[entry + (word(codes, c + byte) >> shift & mask)]
@@ -150,23 +148,24 @@ def shortlist(
     bases: np.ndarray,
     squared_margins: np.ndarray,
     wobble: np.float32,
-    floors: Heaps,
+    estimates: Heaps,
 ) -> int:
     """Moves the rows that one query may still want to the front, and returns their number.
 
     A residual is taken to be its scale times its values, which `wobble` allows for.
     """
     hopes = np.empty(len(rows), np.float32)
-    bar = floors.merits[0, 0]
+    bar = estimates.merits[0, 0]
     for index in range(len(rows)):
         row = np.uint64(rows[index])
         own, total, reach = centroid[row], sums[index], scale[row]
         estimate = length[row] * (bases[own] + reach * (total - np.float32(0.5) * reach))
-        margin = length[row] * reach * np.sqrt(squared_margins[own] + (wobble * total) ** 2)
+        doubt = wobble * total
+        margin = length[row] * reach * np.sqrt(squared_margins[own] + doubt * doubt)
         hopes[index] = estimate + margin
-        if estimate - margin > bar:
-            _offer(floors.merits, floors.rows, np.int64(0), estimate - margin, rows[index])
-            bar = floors.merits[0, 0]
+        if estimate > bar:
+            _offer(estimates.merits, estimates.rows, np.int64(0), estimate, np.int64(row))
+            bar = estimates.merits[0, 0]
     kept = 0
     for index in range(len(rows)):
         rows[np.uint64(kept)], sums[np.uint64(kept)] = rows[index], sums[index]

@@ -24,13 +24,15 @@ _ROWS_PER_SPAN = 1 << 17
 _ROWS_PER_BLOCK, _QUERIES_PER_GROUP, _QUERIES_PER_BATCH = 512, 256, 2048
 # Up to this many queries, reading prefixes for each costs less than reading whole codes once.
 _FEW_QUERIES = 8
-# A margin is this many standard deviations of what the unread axes may add.
-_DEVIATIONS = 2.0
-# One query drops rows after each of these shares of the coded axes.
-_STAGES = (0.12, 0.2, 0.3, 0.45, 0.7)
+# A margin is some standard deviations of what the unread axes add. It takes many, because a true
+# neighbour agrees with the query there too. These figures were tuned with sentences as queries.
+# One query drops rows after each of these shares of the coded axes, with these margins.
+_STAGES = ((0.12, 6.5), (0.2, 6.5), (0.3, 6.0), (0.5, 4.5), (0.7, 4.0), (0.85, 4.0))
+# So few rows are sooner scored in full.
+_SHORTEST_LIST = 128
 # For many queries, the prefix holds this share of the variance of a typical score. If that takes
 # most of the axes, the spectrum is too flat for a shortcut.
-_PREFIX_VARIANCE, _LONGEST_PREFIX = 0.88, 0.6
+_PREFIX_VARIANCE, _LONGEST_PREFIX, _PREFIX_MARGIN = 0.78, 0.6, 3.5
 
 
 class Queries(NamedTuple):
@@ -96,7 +98,7 @@ def _prepare(model: Model, queries: np.ndarray, rows: slice) -> Queries:
 def _terms(model: Model, rows: Rows) -> scans.Terms:
     offset = -rows.overlap - rows.energy / 2 if model.metric == "l2" else np.zeros_like(rows.factor)
     expected = rows.factor * rows.late_overlap * _is_centred(model)
-    return scans.Terms(rows.factor, rows.factor * rows.stretch, offset, expected)
+    return scans.Terms(rows.factor * rows.pull, rows.factor * rows.stretch, offset, expected)
 
 
 def _is_centred(model: Model) -> bool:
@@ -202,11 +204,11 @@ def _contest(model: Model, queries: Queries, prefix: int, best: scans.Heaps) -> 
     centres = model.centroid_coordinates[:, prefix:].astype(np.float64) * _is_centred(model)
     variances = np.square(centres).sum(1)[:, None] - 2 * centres @ late.T + np.square(late).sum(1)
     tables = np.zeros((2, len(centres), -(-count // LANES) * LANES), np.float32)
-    tables[:, :, :count] = queries.bases.T, _DEVIATIONS * np.sqrt(np.maximum(variances, 0))
-    bars = np.full(tables.shape[2], np.inf, np.float32)
+    tables[:, :, :count] = queries.bases.T, _PREFIX_MARGIN * np.sqrt(np.maximum(variances, 0))
+    bars = np.full(tables.shape[2], np.nan, np.float32)
     bars[:count] = -np.inf
-    floors = scans.Heaps.empty(*best.rows.shape)
-    return scans.Contest(queries.coordinates, *tables.reshape(2, -1), bars, floors, best)
+    estimates = scans.Heaps.empty(*best.rows.shape)
+    return scans.Contest(queries.coordinates, *tables.reshape(2, -1), bars, estimates, best)
 
 
 def _scan_one(model: Model, query: Queries, codes: np.ndarray, k: int) -> scans.Heaps:
@@ -215,20 +217,26 @@ def _scan_one(model: Model, query: Queries, codes: np.ndarray, k: int) -> scans.
     The estimate is a distance, since the header gives the residual's length at once. On the
     sphere, the cosine is 1 less half the squared distance.
     """
+    trellis, header, stream = model.trellis, model.read_headers(codes), flat(codes)
+    windows = np.uint64([trellis.byte, trellis.shift, trellis.mask, trellis.entry]).T
     weights = query.coordinates - model.centroid_coordinates
-    bases = query.bases[0] + model.space.is_sphere * (1 - model.centroid_energies) / 2
-    ends = [round(share * len(model.bits)) for share in _STAGES]
-    unread = np.arange(len(model.bits)) >= np.array(ends)[:, None]
-    squared_margins = np.float32(_DEVIATIONS**2 * unread) @ np.square(weights).T
-    # The relative spread of the length of Gaussian values with these gains.
+    bases = np.float32(query.bases[0] + model.space.is_sphere * (1 - model.centroid_energies) / 2)
+    # The relative deviation of the length of Gaussian values with these gains.
     squares = np.square(model.gains)
-    wobble = np.float32(_DEVIATIONS * np.sqrt(squares @ squares / 2) / squares.sum())
+    wobble = np.sqrt(squares @ squares / 2) / squares.sum()
 
-    header, stream = model.read_headers(codes), flat(codes)
-    rows, sums = np.arange(len(codes)), np.zeros(len(codes) + 3, np.float32)
-    for first, last, margins in zip([0, *ends], ends, squared_margins, strict=False):
-        scans.add_axes(model.trellis, stream, model.size, rows, weights.ravel(), first, last, sums)
-        floors = scans.Heaps.empty(1, k)
-        rows = rows[: scans.shortlist(rows, sums, *header, bases.astype("f4"), margins, wobble, floors)]
+    # The sums have room for a last group of four that is not full.
+    rows, sums = np.arange(len(codes), dtype=np.int32), np.zeros(len(codes) + 3, np.float32)
+    first = 0
+    for share, margin in _STAGES:
+        if len(rows) <= max(k, _SHORTEST_LIST):
+            break
+        last = round(share * len(model.bits))
+        stage = windows[first:last].ravel(), trellis.values, weights[:, first:last].ravel()
+        scans.add_axes(stream, model.size, rows, *stage, sums)
+        unread = np.einsum("ij,ij->i", weights[:, last:], weights[:, last:])
+        doubts = margin**2 * unread, margin * wobble
+        kept = scans.shortlist(rows, sums, *header, bases, *doubts, scans.Heaps.empty(1, k))
+        rows, first = rows[:kept], last
     best = _scan_many(model, query, codes[rows], k, len(model.bits), lambda pairs: None)
-    return best._replace(rows=np.where(best.rows < 0, -1, rows[best.rows]))
+    return best._replace(rows=np.where(best.rows < 0, -1, rows[best.rows].astype(np.int64)))

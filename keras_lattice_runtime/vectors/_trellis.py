@@ -106,7 +106,11 @@ def _aligned(size: int) -> np.ndarray:
 
 @compiled
 def _advance(
-    trellis: Trellis, targets: np.ndarray, rescale: np.ndarray, firsts: np.ndarray, costs: np.ndarray
+    trellis: Trellis,
+    targets: np.ndarray,
+    rescale: np.ndarray,
+    firsts: np.ndarray,
+    costs: np.ndarray,
 ) -> None:
     """Finds the least cost of reaching every state before every axis, with a row in each lane."""
     values = trellis.values

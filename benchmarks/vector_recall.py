@@ -1,0 +1,154 @@
+"""Recall against bytes: the vector codec, the same with a scalar quantiser, and faiss's codecs.
+
+    python benchmarks/vector_recall.py SCIFACT --plot docs/images/vector_recall.png
+
+The first run embeds some text and fits faiss's codecs, which takes about 15 minutes on one core.
+"""
+
+import argparse
+import re
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import vector_peers
+import vector_sets
+from scipy.stats import norm
+from vector_sets import NEIGHBOURS, VectorSet
+
+import keras_lattice_runtime as rt
+from keras_lattice_runtime import _plots as plots
+from keras_lattice_runtime._markdown import markdown
+from keras_lattice_runtime.vectors import _fitting
+from keras_lattice_runtime.vectors._trellis import MAX_BITS, TABLE_UNIT
+
+SIZES = (24, 48, 72, 96, 144, 192)
+TITLES = {
+    "scifact": "SciFact, MiniLM (cosine)",
+    "e5": "SciFact, E5 (cosine)",
+    "gpt2": "GPT-2's tokens (dot product)",
+}
+FAMILIES = {"PQ or OPQ": "PQ", "RaBitQ": "RaBitQ", "EDEN": "EDEN", "scalar codes": "SQ"}
+Curve = dict[int, float]
+
+
+def scalar_tables() -> _fitting.Tables:
+    """Lloyd-Max quantisers as trellis tables: each has one bit of memory, and ignores it."""
+    tables, distortions = [], []
+    for bits in range(1, MAX_BITS + 1):
+        # The best density of many points is that of a Gaussian with three times the variance.
+        points = 3**0.5 * norm.ppf((np.arange(2**bits) + 0.5) / 2**bits)
+        for _ in range(100):
+            edges = np.concatenate([[-np.inf], (points[1:] + points[:-1]) / 2, [np.inf]])
+            shares = np.diff(norm.cdf(edges))
+            points = -np.diff(norm.pdf(edges)) / shares
+        tables.append(np.repeat(np.rint(points / TABLE_UNIT).astype(np.int16), 2))
+        distortions.append(1 - shares @ np.square(points))
+    memories = np.ones(MAX_BITS, np.uint8)
+    return _fitting.Tables(memories, np.concatenate(tables), np.array(distortions))
+
+
+def curve(vectors: VectorSet, sizes: tuple[int, ...], tables: _fitting.Tables | None) -> Curve:
+    recalls = {}
+    for model in _fitting.fit(vectors.sample, sizes, vectors.metric, 0, tables):
+        codec = rt.VectorCodec(model)
+        found = codec.search(vectors.queries, codec.encode(vectors.rows), NEIGHBOURS)[1]
+        recalls[model.size] = vectors.recall(found)
+    return recalls
+
+
+def best_within(peers: list[dict[str, Any]], size: int, family: str = "") -> dict[str, Any] | None:
+    small = (peer for peer in peers if peer["bytes"] <= size and re.search(family, peer["name"]))
+    return max(small, key=lambda peer: peer["recall"], default=None)
+
+
+def describe(peer: dict[str, Any] | None) -> str:
+    return f"{peer['recall']:.3f} (`{peer['name']}`, {peer['bytes']})" if peer else "none"
+
+
+def ndcg(found: np.ndarray, cited: list[list[int]]) -> float:
+    """Normalised discounted cumulative gain: 1 if the cited abstracts always come first."""
+    discounts = 1 / np.log2(2 + np.arange(found.shape[1]))
+    pairs = zip(found, cited, strict=True)
+    return float(np.mean([np.isin(f, c) @ discounts / discounts[: len(c)].sum() for f, c in pairs]))
+
+
+def report_task(scifact: Path) -> None:
+    """Prints how well the claims find the abstracts that they cite."""
+    abstracts, claims = (np.load(scifact / f"{part}.npy") for part in ("abstracts", "claims"))
+    vectors = VectorSet(abstracts, abstracts, claims, "cosine")
+    cited = [line["cited"] for line in vector_sets.read_lines(scifact / "claims.jsonl.gz")]
+    found = {"float32": np.argsort(-vectors.queries @ vectors.rows.T)[:, :NEIGHBOURS]}
+    for size in vector_peers.SIZES:
+        codec = rt.VectorCodec.fit(abstracts, size)
+        found[f"{size} bytes"] = codec.search(claims, codec.encode(abstracts), NEIGHBOURS)[1]
+    scores = [f"{ndcg(rows, cited):.3f}" for rows in found.values()]
+    print(markdown(["", *found], [["nDCG at 10", *scores]]), end="\n\n")
+
+
+def report_fit(vectors: VectorSet, peers: list[dict[str, Any]]) -> None:
+    start = time.process_time()
+    rt.VectorCodec.fit(vectors.sample, 96)
+    ours = time.process_time() - start
+    (opq,) = (peer["fit_seconds"] for peer in peers if peer["name"] == vector_peers.FULL_OPQ)
+    print(f"Processor time to fit: {ours:.1f} s, and {opq:.0f} s for OPQ ({ours / opq:.3f}).\n")
+
+
+def draw(results: dict[str, tuple[Curve, Curve, list[dict[str, Any]]]], path: Path) -> None:
+    shown = [name for name in TITLES if name in results]
+    with plots.figure(path, 3.7 * len(shown), 3.9) as figure:
+        panels = figure.subplots(1, len(shown), squeeze=False)[0]
+        for axes, name in zip(panels, shown, strict=True):
+            ours, scalar, peers = results[name]
+            axes.plot(*zip(*ours.items(), strict=True), "o-", color="black", label="VectorCodec")
+            label = "the same, without the trellis"
+            axes.plot(*zip(*scalar.items(), strict=True), ":", color="black", label=label)
+            for (label, family), marker in zip(FAMILIES.items(), "s^vD", strict=True):
+                sizes = sorted({peer["bytes"] for peer in peers if peer["bytes"] <= 220})
+                best = [peer for size in sizes if (peer := best_within(peers, size, family))]
+                points = [peer["bytes"] for peer in best], [peer["recall"] for peer in best]
+                axes.plot(*points, marker=marker, ms=4, lw=1, label=f"faiss: best {label}")
+            axes.set(xscale="log", title=TITLES[name], xlabel="bytes a vector")
+            axes.set_xticks(SIZES, map(str, SIZES))
+            axes.minorticks_off()
+            axes.grid(alpha=0.3)
+        panels[0].set_ylabel("share of the true 10 nearest found")
+        panels[0].legend(fontsize=8, loc="lower right")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    vector_sets.add_arguments(parser)
+    parser.add_argument("--sets", nargs="+", choices=vector_sets.NAMES, default=vector_sets.NAMES)
+    parser.add_argument("--plot", type=Path, help="where to draw the curves")
+    args = parser.parse_args()
+    args.cache.mkdir(parents=True, exist_ok=True)
+    results = {}
+    for name in args.sets:
+        vectors = vector_sets.load(name, args.scifact, args.cache)
+        peers = vector_peers.results(name, vectors, args.cache)
+        ours = curve(vectors, SIZES if name in TITLES else (24, *vector_peers.SIZES), None)
+        scalar = curve(vectors, (24, *vector_peers.SIZES), scalar_tables())
+        results[name] = ours, scalar, peers
+        rows = [
+            [name, f"{size}", f"{ours[size]:.4f}", f"{scalar[size]:.4f}"]
+            + [describe(best_within(peers, limit)) for limit in (size, 2 * size)]
+            for size in scalar
+        ]
+        header = ["set", "bytes", "ours", "no trellis", "faiss, as small", "faiss, twice the size"]
+        print(markdown(header, rows), end="\n\n", flush=True)
+        if name == "scifact":
+            rows = [
+                [label, *(describe(best_within(peers, size, family)) for size in (56, 116, 212))]
+                for label, family in FAMILIES.items()
+            ]
+            print(markdown(["faiss", "to 56 bytes", "to 116", "to 212"], rows), end="\n\n")
+            report_fit(vectors, peers)
+            report_task(args.scifact)
+    if args.plot:
+        draw(results, args.plot)
+
+
+if __name__ == "__main__":
+    main()
