@@ -9,13 +9,22 @@ from keras_lattice._tokens.levels import suggest_levels
 from keras_lattice.compression import FormatError, LatticeCoder
 from keras_lattice.entropy import LatticeEntropyModel
 from keras_lattice.lattices import Code, Lattice, ProductLattice, get_lattice
-from keras_lattice.layers import DitheredLattice, LatticePrior, LatticeQuantizer, LatticeTokenizer
+from keras_lattice.layers import (
+    CompressedEmbedding,
+    DitheredLattice,
+    LatticePrior,
+    LatticeQuantizer,
+    LatticeTokenizer,
+)
 from keras_lattice.networks.base import serializable as _register
+from keras_lattice_runtime import EntropyCoder, VectorCodec, VectorIndex
 from keras_lattice_runtime import __version__ as __version__
 
 __all__ = [
     "Code",
+    "CompressedEmbedding",
     "DitheredLattice",
+    "EntropyCoder",
     "FormatError",
     "Lattice",
     "LatticeCoder",
@@ -24,6 +33,8 @@ __all__ = [
     "LatticeQuantizer",
     "LatticeTokenizer",
     "ProductLattice",
+    "VectorCodec",
+    "VectorIndex",
     "compression",
     "distributions",
     "entropy",

@@ -26,9 +26,13 @@ from keras_lattice_cli import (
     report,
     sweep,
     train,
+    vectors,
 )
 
-_COMMANDS = (train, evaluate, export, sweep, report, compress, decompress, info, photo, check)
+_COMMANDS = (
+    *(train, evaluate, export, sweep, report),
+    *(compress, decompress, info, photo, vectors, check),
+)
 # Shells give this status to a program that Ctrl-C stops.
 _INTERRUPTED = 130
 

@@ -6,12 +6,18 @@ from pathlib import Path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="a .klp or .klt file")
+    parser.add_argument("file", type=Path, help="a .klp, .klt or .klv file")
 
 
 def run(args: argparse.Namespace) -> None:
     from keras_lattice_runtime._klt import description
     from keras_lattice_runtime.photo import _transfers as transfers
+    from keras_lattice_runtime.vectors import _index as index
 
-    describe = transfers.describe if transfers.is_compressed(args.file) else description.describe
+    if transfers.is_compressed(args.file):
+        describe = transfers.describe
+    elif index.is_index(args.file):
+        describe = index.describe
+    else:
+        describe = description.describe
     print(json.dumps(describe(args.file), indent=2))

@@ -1,5 +1,6 @@
 """The layers that put a lattice in a model."""
 
+from keras_lattice.layers.compressed_embedding import CompressedEmbedding
 from keras_lattice.layers.dithered_lattice import DitheredLattice
 from keras_lattice.layers.lattice_detokenizer import LatticeDetokenizer
 from keras_lattice.layers.lattice_prior import LatticePrior
@@ -10,6 +11,7 @@ from keras_lattice.networks.pixel_shuffle import PixelShuffle
 from keras_lattice.networks.residual_block import ResidualBlock
 
 __all__ = [
+    "CompressedEmbedding",
     "DitheredLattice",
     "GatedDense",
     "LatticeDetokenizer",

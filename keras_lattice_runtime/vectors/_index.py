@@ -195,6 +195,24 @@ class VectorIndex:
         return checksum == commit.checksum
 
 
+def is_index(path: Path) -> bool:
+    """Tells whether a file starts as a `.klv` file does."""
+    with path.open("rb") as file:
+        return file.read(len(_format.INDEX_MAGIC)) == _format.INDEX_MAGIC
+
+
+def describe(path: Path) -> dict[str, Any]:
+    """Returns what a `.klv` file holds, once all of it has passed its checksums."""
+    index = VectorIndex.open(path)
+    return {
+        "rows": len(index.codes),
+        "dim": index.codec.dim,
+        "metric": index.codec.metric,
+        "bytes_per_vector": index.codec.bytes_per_vector,
+        "bytes": path.stat().st_size,
+    }
+
+
 def _lock(path: Path) -> FileLock:
     return FileLock(path.with_name(f".{path.name}.lock"))
 

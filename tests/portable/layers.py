@@ -19,6 +19,9 @@ LAYERS = {
     "entropy model": lambda: kl.LatticeEntropyModel(states=4, seed=1),
 }
 
+# These take row numbers, not channels, so each has a test file of its own.
+LOOKUP_LAYERS = {kl.CompressedEmbedding}
+
 
 def functional(layer):
     inputs = keras.Input((None, 16))
