@@ -2,12 +2,23 @@
 
 import inspect
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import keras_lattice as kl
+import keras_lattice_runtime as rt
 from keras_lattice_runtime import _files as files
 
+_ALIASES = {
+    "keras_lattice_runtime": "rt",
+    "keras_lattice.models.likelihoods": "kl.likelihoods",
+    "keras_lattice": "kl",
+}
+_INTRODUCTION = """# API reference
+
+`rt` is `keras_lattice_runtime`, which needs no framework. `kl` is `keras_lattice`, which needs Keras,
+and which has the runtime's classes too. `python docs/make_api.py` writes this page from the docstrings."""
 _HIDDEN = {
     "build",
     "call",
@@ -46,9 +57,9 @@ def markdown(docstring: str) -> str:
     return "\n\n".join(parts)
 
 
-def members(cls: type, public: list[Any]) -> list[str]:
+def members(cls: type, public: Collection[Any]) -> dict[str, str]:
     """Documents what `cls` defines, or inherits from a class of ours that has no entry."""
-    entries = {}
+    entries: dict[str, str] = {}
     for owner in cls.__mro__:
         if owner is not cls and (
             owner in public or not owner.__module__.startswith("keras_lattice")
@@ -70,29 +81,37 @@ def members(cls: type, public: list[Any]) -> list[str]:
                     else ""
                 )
                 entries.setdefault(name, f"#### `{name}{call}`\n\n{markdown(function.__doc__)}")
-    return list(entries.values())
+    return entries
+
+
+def public_names() -> dict[Any, str]:
+    """Maps each public class and function to the shortest path that imports it."""
+    runtime = (rt, rt.entropy, rt.photo, rt.vectors)
+    packages = (kl.distributions, kl.layers, kl.models, kl.lattices, kl.compression, kl.entropy)
+    names: dict[Any, str] = {}
+    for module in (*runtime, kl, *packages, kl.photo, kl.likelihoods):
+        for name in module.__all__:
+            if callable(value := getattr(module, name)):
+                names.setdefault(value, f"{module.__name__}.{name}")
+    return names
+
+
+def shorten(path: str) -> str:
+    for long, short in _ALIASES.items():
+        path = path.replace(long, short)
+    return path
 
 
 def render() -> str:
-    modules = (kl, kl.distributions, kl.layers, kl.models, kl.lattices, kl.compression)
-    names: dict[Any, str] = {}
-    for module in (*modules, kl.entropy, kl.photo, kl.likelihoods):
-        for name in module.__all__:
-            if callable(value := getattr(module, name)):
-                names.setdefault(
-                    value,
-                    f"{module.__name__}.{name}".replace("keras_lattice", "kl").replace(
-                        "models.likelihoods", "likelihoods"
-                    ),
-                )
-    parts = ["# API reference", "Generated from the docstrings by `python docs/make_api.py`."]
+    names = {value: shorten(path) for value, path in public_names().items()}
+    parts = [_INTRODUCTION]
     for value, name in names.items():
         parts.append(f"## {name}")
         creator = value.__init__ if inspect.isclass(value) else value
         if getattr(creator, "__module__", "").startswith("keras_lattice"):
             parts.append(f"`{value.__name__}{signature(creator)}`")
         parts.append(markdown(value.__doc__))
-        parts += members(value, list(names)) if inspect.isclass(value) else []
+        parts += members(value, names).values() if inspect.isclass(value) else []
     return "\n\n".join(parts) + "\n"
 
 

@@ -1,21 +1,20 @@
 """Lists what programs can be written against.
 
-`python -m tests.golden.interface FILE` stores what no earlier release has stored.
+`python -m tests.golden.interface FILE` stores the names in docs/api.md, the command's flags and the
+registered Keras names, leaving out those that an earlier release has stored.
 """
 
 import argparse
-import ast
-import importlib
 import inspect
 import json
-import pkgutil
+import runpy
 import sys
 from pathlib import Path
 
 import keras
 
-import keras_lattice
 from keras_lattice_cli import create_parser
+from tests.common import ROOT
 
 
 def parameters(function):
@@ -28,29 +27,21 @@ def parameters(function):
     ]
 
 
-def _defined(body):
-    for node in body:
-        targets = getattr(node, "targets", [getattr(node, "target", node)])
-        for target in targets:
-            name = getattr(target, "name", getattr(target, "id", "_"))
-            if name == "__init__" or not name.startswith("_"):
-                yield name, node
-
-
 def names():
-    """Maps `module:name` to its parameters, or to `None` if it is no function."""
-    found = {}
-    modules = [m.name for m in pkgutil.walk_packages(keras_lattice.__path__, "keras_lattice.")]
-    for module in map(importlib.import_module, ["keras_lattice", *modules]):
-        found |= {f"{module.__name__}:{name}": None for name in getattr(module, "__all__", [])}
-        for name, node in _defined(ast.parse(Path(module.__file__).read_text("utf-8")).body):
-            entries = {name: getattr(module, name)}
-            if isinstance(node, ast.ClassDef):
-                members = [m for m, _ in _defined(node.body) if hasattr(entries[name], m)]
-                entries |= {f"{name}.{m}": getattr(entries[name], m) for m in members}
-            for key, value in entries.items():
-                is_function = inspect.isfunction(value) or inspect.ismethod(value)
-                found[f"{module.__name__}:{key}"] = parameters(value) if is_function else None
+    """Maps `module:name` to its parameters, or to `None`, for what docs/api.md lists."""
+    reference = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
+    public, found = reference["public_names"](), {}
+    for value, path in public.items():
+        key = ":".join(path.rsplit(".", 1))
+        entries = {key: value}
+        if inspect.isclass(value):
+            members = list(reference["members"](value, public))
+            if getattr(value.__init__, "__module__", "").startswith("keras_lattice"):
+                members.append("__init__")
+            entries |= {f"{key}.{member}": getattr(value, member) for member in members}
+        for name, entry in entries.items():
+            is_function = inspect.isfunction(entry) or inspect.ismethod(entry)
+            found[name] = parameters(entry) if is_function else None
     return found
 
 
