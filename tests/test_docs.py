@@ -26,10 +26,12 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=page_name)
+@pytest.mark.slow
 def test_python_runs(page, one_strategy):
     run_page(page)
 
 
+@pytest.mark.slow
 def test_the_commands_walkthrough_runs():
     np.savez(
         "digits.npz", train=stripes(40), validation=stripes(20, seed=1), test=stripes(20, seed=2)
@@ -39,6 +41,7 @@ def test_the_commands_walkthrough_runs():
     np.testing.assert_array_equal(np.load("restored.npy"), stripes(20, seed=2))
 
 
+@pytest.mark.slow
 def test_the_photo_commands_run():
     Path("album").mkdir()
     for name in ("holiday.jpg", "photo.jpg", "album/a.png"):
@@ -61,6 +64,7 @@ def test_long_commands_parse_and_name_real_scripts():
     assert all((ROOT / script).is_file() for script in scripts)
 
 
+@pytest.mark.slow
 def test_the_serving_commands_and_request_work():
     page = DOCS / "serving.md"
     run_page(page)
@@ -100,6 +104,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [slug.replace(" ", "-") for slug in slugs]
 
 
+@pytest.mark.slow
 def test_a_single_output_has_the_name_that_the_serving_page_gives():
     keras.Sequential([keras.Input((8,)), kl.LatticeQuantizer("E8")]).export("own", verbose=False)
     (name,) = tf.saved_model.load("own").signatures["serving_default"].structured_outputs

@@ -13,6 +13,8 @@ from keras_lattice.experiments import training
 from tests.common import ROOT
 from tests.helpers import stripes
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys, one_strategy):

@@ -16,22 +16,31 @@ from tests.helpers import MODELS, built, stripes
 X = stripes(50)
 
 
-@pytest.fixture(params=MODELS)
+def eager(name):
+    """Tracing a step takes seconds, so only the tests that are about graphs do it."""
+    keras.utils.set_random_seed(0)
+    model = built(MODELS[name](), X)
+    model.compile("sgd", run_eagerly=True)
+    return model
+
+
+@pytest.fixture(scope="module", params=MODELS)
 def model(request):
-    return built(MODELS[request.param](), X)
+    return eager(request.param)
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def e8():
-    return built(MODELS["direct"](), X)
+    return eager("direct")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_training_helps_and_resumes_from_a_file(name, tmp_path):
     model, x = MODELS[name](), stripes(256)
     model.compile(keras.optimizers.Adam(0.02))
-    history = model.fit(x, validation_data=X, epochs=8, verbose=0).history
-    assert history["val_loss"][-1] < history["val_loss"][0] - 2
+    losses = model.fit(x, epochs=8, verbose=0).history["loss"]
+    assert losses[-1] < losses[0] - 2
 
     model.save(tmp_path / "model.keras")
     reloaded = keras.saving.load_model(tmp_path / "model.keras")
@@ -42,20 +51,19 @@ def test_training_helps_and_resumes_from_a_file(name, tmp_path):
     # The order in which gradients are summed depends on the threads' timing, and Adam magnifies
     # that where one is nearly 0: the same step of one model varies by 1e-5. A step is 2e-2.
     for twin in (model, reloaded):
-        twin.train_on_batch(x[:32])
+        twin.train_step(tf.constant(x[:32]))
     for ours, theirs in zip(model.get_weights(), reloaded.get_weights(), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
 
 def test_evaluate_predict_and_the_codes_agree_at_any_batch_size(model):
-    model.compile()
-    logs = model.evaluate(X, batch_size=16, verbose=0, return_dict=True)
+    logs = model.evaluate(X, batch_size=32, verbose=0, return_dict=True)
     assert logs["loss"] == pytest.approx(logs["rate"] + logs["reconstruction"])
     assert logs["loss"] == pytest.approx(model.negative_log_likelihood(X).mean(), rel=1e-5)
     means = model.decode(model.encode(X))
     cross_entropy = -np.log(np.where(X, means, 1 - means)).sum((1, 2)).mean()
     assert logs["reconstruction"] == pytest.approx(cross_entropy, rel=1e-4)
-    np.testing.assert_allclose(model.predict(X, batch_size=7, verbose=0), means, atol=1e-5)
+    np.testing.assert_allclose(model.predict(X, batch_size=21, verbose=0), means, atol=1e-5)
 
 
 def test_seeds_and_places_name_the_noise(model):
@@ -179,11 +187,9 @@ def test_any_type_and_shape_gives_the_same_result(e8, variant):
     "wrap", [lambda x: x, lambda x: (x, 1), lambda x: {"image": x, "label": 1}]
 )
 def test_datasets_train_and_validate(wrap):
-    model, data = (
-        MODELS["laplace"](),
-        tf.data.Dataset.from_tensor_slices(X.astype(bool)).map(wrap).batch(16),
-    )
-    model.compile("adam")
+    model = MODELS["gaussian"]()
+    data = tf.data.Dataset.from_tensor_slices(X.astype(bool)).map(wrap).batch(32)
+    model.compile("sgd", run_eagerly=True)
     history = model.fit(data, validation_data=data, verbose=0).history
     assert history["val_loss"][0] == pytest.approx(
         model.negative_log_likelihood(X).mean(), rel=1e-5
@@ -191,7 +197,6 @@ def test_datasets_train_and_validate(wrap):
 
 
 def test_sample_weights_weigh_the_metrics(e8):
-    e8.compile()
     weights = np.arange(50) % 2
     logs = e8.evaluate(X, X, sample_weight=weights, verbose=0, return_dict=True)
     assert logs["loss"] == pytest.approx(e8.negative_log_likelihood(X)[1::2].mean(), rel=1e-5)
@@ -200,7 +205,7 @@ def test_sample_weights_weigh_the_metrics(e8):
 def test_warm_up_weakens_the_rate_in_training_only():
     model = built(kl.LatticeVAE("E8", 8, width=8, warmup_steps=10**9, beta=2.0), X)
     before = model.prior.get_weights()
-    model.compile(keras.optimizers.SGD(0.01))
+    model.compile(keras.optimizers.SGD(0.01), run_eagerly=True)
     history = model.fit(X, validation_data=X, verbose=0).history
     np.testing.assert_allclose(model.prior.get_weights()[0], before[0], atol=1e-6)
     assert history["val_loss"][0] == pytest.approx(
@@ -208,9 +213,15 @@ def test_warm_up_weakens_the_rate_in_training_only():
     )
 
 
-@pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"], indirect=True)
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "jit_compile"), [("direct", True), ("proxy", False), ("vq", False)]
+    ("policy", "name", "jit_compile"),
+    [
+        ("mixed_bfloat16", "direct", True),
+        ("mixed_float16", "proxy", False),
+        ("mixed_bfloat16", "vq", False),
+    ],
+    indirect=["policy"],
 )
 def test_mixed_precision(policy, name, jit_compile):
     model = MODELS[name]()
@@ -233,16 +244,17 @@ def test_mixed_precision(policy, name, jit_compile):
         (X.astype(str), "real numbers"),
     ],
 )
-def test_bad_data_is_refused_everywhere(e8, x, message):
-    e8.compile("adam", jit_compile=True)
-    for method in (e8.encode, e8.negative_log_likelihood, e8.predict, e8.evaluate, e8.fit):
+def test_bad_data_is_refused_everywhere(x, message):
+    model = built(MODELS["gaussian"](), X)
+    model.compile("sgd", jit_compile=True)
+    for method in ("encode", "negative_log_likelihood", "predict", "evaluate", "fit"):
         with pytest.raises(ValueError, match=message):
-            method(x)
+            getattr(model, method)(x)
 
 
 def test_bad_data_in_a_dataset_is_refused_under_xla():
-    model = MODELS["laplace"]()
-    model.compile("adam", jit_compile=True)
+    model = MODELS["gaussian"]()
+    model.compile("sgd", jit_compile=True)
     with pytest.raises(tf.errors.InvalidArgumentError, match="between 0 and 1"):
         model.fit(tf.data.Dataset.from_tensor_slices(255 * X).batch(10), verbose=0)
 

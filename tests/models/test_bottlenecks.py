@@ -6,7 +6,7 @@ from scipy import stats
 
 import keras_lattice as kl
 from keras_lattice.lattices import NoiseKey
-from tests.helpers import MODELS, built, spatial_networks, stripes
+from tests.helpers import MODELS, built, reloaded, spatial_networks, stripes
 
 X = stripes(64)
 
@@ -77,6 +77,7 @@ def test_the_proxys_noise_has_the_cells_second_moment():
     assert stats.normaltest(noise[:, 0]).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_unused_blocks_of_a_wide_latent_end_up_free():
     x, model = stripes(2000), kl.LatticeVAE("E8", 96, "linear", prior="factorized")
     model.compile(
@@ -106,6 +107,7 @@ def test_concrete_evaluates_on_real_bits():
     assert set(np.unique(latents)) == {-1, 1}
 
 
+@pytest.mark.slow
 def test_vq_revives_a_dead_codebook(rng):
     x, model = (
         rng.random((2000, 16)),
@@ -121,30 +123,28 @@ def test_vq_revives_a_dead_codebook(rng):
     assert logs["rate"] == pytest.approx(2 * np.log(logs["perplexity"]), abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("likelihood", "outputs", "scale"),
     [("bernoulli", 1, 1), ("gaussian", 1, 0.7), ("logistic", 1, 200), ("logistic", 2, 200)],
 )
 def test_users_networks_train_save_and_export(likelihood, outputs, scale, tmp_path):
-    x, model = (
-        scale * X,
-        kl.LatticeVAE(
-            "D4", likelihood=likelihood, prior="factorized", **spatial_networks(outputs=outputs)
-        ),
-    )
+    x, networks = scale * X, spatial_networks(outputs=outputs)
+    model = kl.LatticeVAE("Z", likelihood=likelihood, prior="laplace", **networks)
     model.adapt(x)
     model.compile(keras.optimizers.Adam(0.02))
     losses = model.fit(x, batch_size=8, epochs=5, verbose=0).history["loss"]
     assert losses[-1] < losses[0] - 2
-    model.save(tmp_path / "model.keras")
-    reloaded, codes = keras.saving.load_model(tmp_path / "model.keras"), model.encode(x)
+    model, means = reloaded(model, tmp_path), model(x)
+    codes = model.encode(x)
     assert codes.shape == (64, 4, 4, 8)
-    assert reloaded.sample(2).shape == (2, 8, 8)
-    reloaded.export(tmp_path / "exported")
-    served = tf.saved_model.load(tmp_path / "exported")
-    np.testing.assert_allclose(
-        served.decode(codes, 0)["means"], model.decode(codes), atol=1e-4 * scale
-    )
+    assert model.sample(2).shape == (2, 8, 8)
+    np.testing.assert_allclose(model.decode(codes), means, atol=1e-4 * scale)
+    # tests/models/test_keras_contract.py exports a Bernoulli model of such networks.
+    if likelihood == "gaussian" or outputs == 2:
+        model.export(tmp_path / "exported")
+        served = tf.saved_model.load(tmp_path / "exported")
+        np.testing.assert_allclose(served.decode(codes, 0)["means"], means, atol=1e-4 * scale)
 
 
 def test_a_regulariser_of_a_users_network_is_trained_on():
@@ -152,7 +152,7 @@ def test_a_regulariser_of_a_users_network_is_trained_on():
     networks["decoder"].add(keras.layers.Dense(1, kernel_regularizer=keras.regularizers.L2(1e4)))
     model = built(kl.LatticeVAE(**networks), X)
     before = networks["decoder"].layers[-1].kernel.numpy()
-    model.compile(keras.optimizers.SGD(2.5e-5))
+    model.compile(keras.optimizers.SGD(2.5e-5), run_eagerly=True)
     model.train_on_batch(X)
     np.testing.assert_allclose(networks["decoder"].layers[-1].kernel, before / 2, atol=0.01)
 

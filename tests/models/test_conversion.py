@@ -20,6 +20,7 @@ def gaussian():
     return model
 
 
+@pytest.mark.slow
 def test_conversion_loses_no_more_than_the_lattices_overhead(gaussian, tmp_path):
     before = gaussian.get_weights()
     model = kl.LatticeVAE.from_gaussian(gaussian, X, "E8", epochs=20)
@@ -28,8 +29,8 @@ def test_conversion_loses_no_more_than_the_lattices_overhead(gaussian, tmp_path)
     assert loss < 0.101 * 12 + 1
     np.testing.assert_array_equal(model.decompress(model.compress(X[:5])), X[:5])
 
-    model.compile("adam")
-    model.fit(X[:100], verbose=0)
+    model.compile("adam", run_eagerly=True)
+    model.fit(X[:32], verbose=0)
     assert not np.array_equal(model.decoder.get_weights()[-2], gaussian.decoder.get_weights()[-2])
     for ours, original in zip(gaussian.get_weights(), before, strict=True):
         np.testing.assert_array_equal(ours, original)
@@ -80,7 +81,8 @@ def users_networks(joined=False, last=None):
 
 
 @pytest.mark.parametrize("joined", [False, True])
-def test_a_users_vae_keeps_its_reconstructions(joined, tmp_path):
+def test_a_users_vae_keeps_its_reconstructions(joined, tmp_path, monkeypatch):
+    monkeypatch.setattr(conversion, "fit_prior", lambda *_: None)
     (encoder, decoder, mean), x = users_networks(joined), X[:50]
     model = kl.LatticeVAE.from_gaussian((encoder, decoder), x, "A2", epochs=1)
     model.save(tmp_path / "model.keras")

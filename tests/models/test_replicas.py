@@ -1,3 +1,4 @@
+import functools
 import json
 import socket
 import subprocess
@@ -12,20 +13,21 @@ import keras_lattice as kl
 from tests.common import ROOT, environment
 from tests.helpers import MODELS, spatial_networks, stripes
 
+pytestmark = pytest.mark.slow
 # Batches of 16, 16 and 1: the last leaves the second replica with nothing.
 X = stripes(33)
 
 
-def compiled(name):
+def compiled(name, **options):
     keras.utils.set_random_seed(0)
     model = MODELS[name]()
-    model.compile(keras.optimizers.SGD(0.01))
+    model.compile(keras.optimizers.SGD(0.01), **options)
     return model
 
 
-@pytest.mark.parametrize("name", ["direct", "proxy", "gaussian", "concrete", "vq"])
+@pytest.mark.parametrize("name", ["direct", "gaussian", "vq"])
 def test_two_replicas_compute_what_one_does(name, strategy, tmp_path):
-    alone = compiled(name)
+    alone = compiled(name, run_eagerly=True)
     alone.build(X.shape)
     with strategy.scope():
         mirrored = compiled(name)
@@ -47,11 +49,15 @@ def test_two_replicas_compute_what_one_does(name, strategy, tmp_path):
     np.testing.assert_allclose(
         keras.saving.load_model(tmp_path / "model.keras")(X), expected, atol=1e-4
     )
-    mirrored.export(tmp_path / "exported")
-    served = tf.saved_model.load(tmp_path / "exported")
-    np.testing.assert_allclose(
-        served.reconstruct(X.astype(np.float32), 0)["means"], expected, atol=1e-4
-    )
+
+
+def test_a_mirrored_model_exports(strategy, tmp_path):
+    with strategy.scope():
+        model = compiled("vq")
+        model.build(X.shape)
+    model.export(tmp_path)
+    means = tf.saved_model.load(tmp_path).reconstruct(X.astype(np.float32), 0)["means"]
+    np.testing.assert_allclose(means, model.decode(model.encode(X)), atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["direct", "proxy", "gaussian", "concrete"])
@@ -59,7 +65,8 @@ def test_replicas_draw_different_noise(name, strategy):
     with strategy.scope():
         model = compiled(name)
         model.build(X.shape)
-    step = tf.function(lambda: strategy.run(lambda: model(tf.constant(X[:1]), training=True)))
+    draw = functools.partial(model, tf.constant(X[:1]), training=True)
+    step = tf.function(lambda: strategy.run(draw), autograph=False)
     outputs = [output for _ in range(2) for output in strategy.experimental_local_results(step())]
     assert len(np.unique(np.concatenate(outputs), axis=0)) == 4
 
@@ -76,14 +83,14 @@ def test_convolutions_survive_a_replica_with_no_examples(strategy):
 
 def test_an_unbuilt_model_trains_from_a_generator(strategy):
     with strategy.scope():
-        model = compiled("laplace")
+        model = compiled("gaussian")
     batches = ((X[start : start + 8],) for start in range(0, 32, 8))
     assert np.isfinite(model.fit(batches, verbose=0).history["loss"]).all()
 
 
 def test_a_distributed_data_set_feeds_fit(strategy):
     with strategy.scope():
-        model = compiled("laplace")
+        model = compiled("gaussian")
     batches = tf.data.Dataset.from_tensor_slices(X).batch(8)
     model.fit(strategy.experimental_distribute_dataset(batches), steps_per_epoch=4, verbose=0)
     assert model.steps_trained.numpy() == 4

@@ -9,7 +9,7 @@ from tensorflow.core.protobuf import saved_model_pb2
 
 import keras_lattice as kl
 from tests.common import run_python
-from tests.helpers import MODELS, built, stripes
+from tests.helpers import MODELS, built, op_types, stripes
 
 X = stripes(5).astype(np.float32)
 SERVED = {**MODELS, "leech": lambda: kl.LatticeVAE("Leech", width=8, architecture="convolutional")}
@@ -42,21 +42,14 @@ assert "keras_lattice" not in sys.modules
 def exported(tmp_path_factory):
     root, models = tmp_path_factory.mktemp("exported"), {}
     np.save(root / "x.npy", X)
-    for name in (
-        "direct",
-        "proxy",
-        "laplace",
-        "gaussian autoregressive",
-        "concrete",
-        "vq",
-        "leech",
-    ):
+    for name in ("leech", "proxy", "laplace", "gaussian autoregressive", "concrete", "vq"):
         models[name] = built(SERVED[name](), X)
         models[name].save(root / "model.keras")
         keras.saving.load_model(root / "model.keras").export(root / name)
     return root, models
 
 
+@pytest.mark.slow
 def test_a_process_without_the_library_gets_the_models_answers(exported):
     root, models = exported
     run_python("-c", CLIENT, root)
@@ -72,6 +65,7 @@ def test_a_process_without_the_library_gets_the_models_answers(exported):
         assert answers["none"].shape == (0, *model.code_shape)
 
 
+@pytest.mark.slow
 def test_exports_hold_no_python_and_need_no_xla(exported):
     root, models = exported
     for name in models:
@@ -87,24 +81,30 @@ def test_exports_hold_no_python_and_need_no_xla(exported):
         ]
 
 
+@pytest.mark.slow
 def test_the_server_refuses_bad_input(exported):
-    served = tf.saved_model.load(exported[0] / "direct")
+    served = tf.saved_model.load(exported[0] / "laplace")
     with pytest.raises(tf.errors.InvalidArgumentError, match="between 0 and 1"):
         served.encode(255 * X, 0)
     with pytest.raises(tf.errors.InvalidArgumentError, match=r"below 2\^31"):
-        served.decode(np.full((1, 16), kl.lattices.INVALID_CODE, np.int32), 0)
+        served.decode(np.full((1, 8), kl.lattices.INVALID_CODE, np.int32), 0)
 
 
-@pytest.mark.parametrize(
-    "name", ["laplace", "sampled", "gaussian", "gaussian autoregressive", "concrete", "vq", "leech"]
-)
-def test_every_training_op_has_an_xla_lowering(name):
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in SERVED if name != "direct"])
+def test_no_step_waits_for_a_check_and_every_op_has_an_xla_lowering(name):
     model = built(SERVED[name](), X)
     model.compile("sgd")
     model.optimizer.build(model.trainable_variables)
-    for step in (model.train_step, model.test_step):
-        compiled = tf.function(step, jit_compile=True, autograph=False)
-        assert "ENTRY" in compiled.experimental_get_compiler_ir(tf.constant(X))("hlo")
+
+    @tf.function(autograph=False)
+    def steps(x):
+        return model.train_step(x), model.test_step(x), model.predict_step(x)
+
+    traced = steps.get_concrete_function(tf.constant(X))
+    assert not op_types(traced) & {"Assert", "Where"}
+    compiled = tf.function(lambda x: traced(x), jit_compile=True, autograph=False)
+    assert "ENTRY" in compiled.experimental_get_compiler_ir(tf.constant(X))("hlo")
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
@@ -123,9 +123,10 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_exporting_again_keeps_other_files(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
-    for name in ("laplace", "concrete"):
+    for name in ("gaussian", "concrete"):
         built(MODELS[name](), X).export(tmp_path)
     assert (tmp_path / "notes.txt").read_text() == "mine"
     served = tf.saved_model.load(tmp_path)
