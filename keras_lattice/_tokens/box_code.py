@@ -1,19 +1,24 @@
 """FSQ's grid, with its points moved by their parity into a better packing."""
 
+import functools
 import math
+import operator
 from collections.abc import Mapping, Sequence, Set
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from keras_lattice import checks
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.lattices.base import constant_like
 from keras_lattice.lattices.search import computed_once, parity
 
 MAX_LEVEL = 2**16
 _SHIFT = 0.25
+# Distances are squared up to this many steps outside the box. Further out, one channel's square
+# would swamp the others in float32.
+_MARGIN = 4
 
 
 class BoxCode:
@@ -24,16 +29,16 @@ class BoxCode:
 
     - With enough axes and levels, all are counted and all move. That is a piece of Dn+, or of E8.
     - Otherwise the axis with the most levels moves, and the others are counted. With four axes that
-      is a piece of D4, that axis halved.
+      is a piece of D4, with that axis halved.
     - With very few of both, or a single axis, any move would lose, and the grid stays as it is.
 
-    The grid's cells fill the box from -1 to 1. All tensors, digits too, are float `(n, dim)`.
+    The grid's cells fill the box from -1 to 1. The public methods take and return float tensors
+    shaped `(n, dim)`. The private ones work on `(dim, n)`, where each op runs along whole rows and
+    is several times faster when ops run one at a time.
     """
 
     def __init__(self, levels: Sequence[int]) -> None:
-        if isinstance(levels, str | Set | Mapping) or not np.iterable(levels) or not len(levels):
-            raise checks.invalid("levels", "a list of integers, such as (8, 5, 5, 5)", levels)
-        self.levels = tuple(checks.integer("levels", level, 2, MAX_LEVEL) for level in levels)
+        self.levels = checked_levels(levels)
         self.dim, self.size = len(self.levels), math.prod(self.levels)
         axes = np.arange(self.dim)
         if _suits_all_axes(self.levels):
@@ -41,71 +46,88 @@ class BoxCode:
         else:
             self.counted = axes != np.argmax(self.levels)
             self.moved = ~self.counted & (max(self.levels) * (self.dim - 1) >= 12)
-        self._top = np.subtract(self.levels, 1.0)
-        self._shifts = _SHIFT * self.moved
         self.steps = 2 / np.array(self.levels)
+        self._steps = self.steps[:, None]
+        self._top = np.subtract(self.levels, 1.0)[:, None]
+        self._shifts = _SHIFT * self.moved[:, None]
 
-    def words(self, digits: tf.Tensor, plain: bool = False) -> tf.Tensor:
+    def words(self, digits: Tensor, plain: bool = False) -> Tensor:
         """Returns the words with these digits, or if `plain` the points of the grid."""
-        if plain or not self.moved.any():
-            return self._words(digits, 0.0)
-        counted = tf.reduce_sum(digits * constant_like(digits, self.counted), 1)
-        return self._words(digits, 2 * parity(counted)[:, None] - 1)
+        digits = ops.transpose(digits)
+        is_grid = plain or not self.moved.any()
+        signs = 0.0 if is_grid else 2 * parity(_total(digits, self.counted)) - 1
+        return ops.transpose(self._words(digits, signs))
 
-    def nearest(self, x: tf.Tensor, plain: bool = False) -> tuple[tf.Tensor, tf.Tensor]:
+    def nearest(self, x: Tensor, plain: bool = False) -> tuple[Tensor, Tensor]:
         """Returns the digits of the nearest word, and that word. Distance counts in steps."""
+        x = ops.stack(ops.unstack(x, axis=1))
         if plain or not self.moved.any():
-            digits = self._round(self._in_digits(x, 0.0))
-            return digits, self._words(digits, 0.0)
-        columns = tf.unstack(x, axis=1)
-        even, fix_if_even = self._best_of_parity(columns, 0)
-        odd, fix_if_odd = self._best_of_parity(columns, 1)
+            digits, signs = self._round(self._in_digits(x, 0.0)), 0.0
+        else:
+            digits, signs = self._search(x)
+        return ops.transpose(digits), ops.transpose(self._words(digits, signs))
+
+    def _search(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the nearest word's digits, and 1 if it is odd or -1 if it is even."""
+        bound = constant_like(x, 1 + _MARGIN * self._steps)
+        near = ops.minimum(ops.maximum(x, -bound), bound)
+        beyond = (x - near) * constant_like(x, 1 / self._steps)
+        outside = ops.abs(beyond)
+        even, fix_if_even = self._best_of_parity(near, outside, 0)
+        odd, fix_if_odd = self._best_of_parity(near, outside, 1)
+        # Odd words lie half a step higher, so each step beyond the margin favours one side by 1.
+        is_odd = odd - even < _total(beyond, self.moved)
         # Both decisions travel as one number a vector, so that XLA makes them only once.
-        plan = computed_once(tf.where(odd < even, fix_if_odd, -fix_if_even))[:, None]
-        signs = tf.sign(plan)
-        target = self._in_digits(x, signs)
+        plan = computed_once(ops.where(is_odd, fix_if_odd, -fix_if_even))
+        signs = ops.sign(plan)
+        target = self._in_digits(near, signs)
         digits = self._round(target)
-        is_fixed = tf.equal(tf.abs(plan), np.arange(self.dim) + 2)
-        digits = tf.where(is_fixed, digits + self._way_on(target, digits), digits)
-        return digits, self._words(digits, signs)
+        is_fixed = ops.abs(plan) == constant_like(x, np.arange(self.dim)[:, None] + 2)
+        inner = ops.minimum(ops.maximum(target, 0.25), constant_like(x, self._top - 0.25))
+        way = 2 * ops.floor(inner - digits) + 1
+        return digits + ops.cast(is_fixed, x.dtype) * way, signs
 
-    def _best_of_parity(self, columns: list[tf.Tensor], bit: int) -> tuple[tf.Tensor, tf.Tensor]:
+    def _best_of_parity(self, near: Tensor, outside: Tensor, bit: int) -> tuple[Tensor, Tensor]:
         """Returns the squared distance, and 2 plus the axis to round the other way, or else 1."""
-        distance = total = tf.zeros([], columns[0].dtype)
-        largest, worst = distance - 1e30, distance
-        for axis, column in enumerate(columns):
-            target = self._in_digits(column, 2.0 * bit - 1, axis)
-            digit = self._round(target, axis)
-            error = target - digit
-            distance += tf.square(error)
-            if self.counted[axis]:
-                total += digit
-                gain = error * self._way_on(target, digit, axis)
-                worst, largest = (
-                    tf.where(gain > largest, axis + 2.0, worst),
-                    tf.maximum(gain, largest),
-                )
-        is_wrong = parity(total + bit)
-        return distance + is_wrong * (1 - 2 * largest), tf.where(is_wrong > 0, worst, 1.0)
+        target = self._in_digits(near, 2.0 * bit - 1)
+        digits = self._round(target)
+        # Rounding an axis the other way adds `1 - 2 * gain` to the squared distance.
+        inside = ops.minimum(target, constant_like(near, self._top) - target)
+        gains = ops.minimum(ops.abs(target - digits), inside)
+        distance = _total(gains * gains, np.ones(self.dim, bool))
+        first, *others = np.flatnonzero(self.counted).tolist()
+        gains = ops.unstack(gains - outside)
+        largest, worst = gains[first], first + 2.0
+        for axis in others:
+            worst = ops.where(gains[axis] > largest, constant_like(near, axis + 2), worst)
+            largest = ops.maximum(gains[axis], largest)
+        is_wrong = parity(_total(digits, self.counted) + bit)
+        return distance + is_wrong * (1 - 2 * largest), 1 + is_wrong * (worst - 1)
 
-    def _in_digits(self, x: tf.Tensor, signs: Any, axes: Any = slice(None)) -> tf.Tensor:
+    def _in_digits(self, x: Tensor, signs: Any) -> Tensor:
         # The product comes last: a fused multiply-add could round one value two ways.
-        centre, shift = (
-            constant_like(x, v[axes] * self.steps[axes]) for v in (self._top / 2, self._shifts)
-        )
-        return (x + (centre - signs * shift)) * constant_like(x, 1 / self.steps[axes])
+        centre, shift = (constant_like(x, v * self._steps) for v in (self._top / 2, self._shifts))
+        return (x + (centre - signs * shift)) * constant_like(x, 1 / self._steps)
 
-    def _round(self, target: tf.Tensor, axes: Any = slice(None)) -> tf.Tensor:
-        return tf.minimum(tf.maximum(tf.round(target), 0), constant_like(target, self._top[axes]))
+    def _round(self, target: Tensor) -> Tensor:
+        return ops.minimum(ops.maximum(ops.round(target), 0), constant_like(target, self._top))
 
-    def _way_on(self, target: tf.Tensor, digits: tf.Tensor, axes: Any = slice(None)) -> tf.Tensor:
-        """Returns 1 or -1: the way to the second nearest digit."""
-        inner = tf.minimum(tf.maximum(target, 0.25), constant_like(target, self._top[axes] - 0.25))
-        return tf.where(inner < digits, constant_like(target, -1), constant_like(target, 1))
-
-    def _words(self, digits: tf.Tensor, signs: Any) -> tf.Tensor:
+    def _words(self, digits: Tensor, signs: Any) -> Tensor:
         moves = signs * constant_like(digits, self._shifts) - constant_like(digits, self._top / 2)
-        return (digits + moves) * constant_like(digits, self.steps)
+        return (digits + moves) * constant_like(digits, self._steps)
+
+
+def checked_levels(levels: Any, largest: int = MAX_LEVEL) -> tuple[int, ...]:
+    """Returns `levels` as a tuple, if they are one or more integers from 2 to `largest`."""
+    if isinstance(levels, str | Set | Mapping) or not np.iterable(levels) or not len(levels):
+        raise checks.invalid("levels", "a list of integers, such as (8, 5, 5, 5)", levels)
+    return tuple(checks.integer("levels", level, 2, largest) for level in levels)
+
+
+def _total(values: Tensor, axes: np.ndarray) -> Tensor:
+    """Adds the chosen rows in order, so that every back end rounds the sum alike."""
+    rows = (row for row, is_chosen in zip(ops.unstack(values), axes, strict=True) if is_chosen)
+    return functools.reduce(operator.add, rows)
 
 
 def _suits_all_axes(levels: tuple[int, ...]) -> bool:

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping, Sequence, Set
 
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import checks
+from keras_lattice import _backend, checks
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.lattices.base import Lattice, constant_like
 
 MAX_MODULUS = 2**16
@@ -40,32 +40,34 @@ class Quotient:
         self.radices = np.diag(self.coarse_basis)
         self.size = math.prod(self.radices.tolist())
 
-    def reduce(self, coordinates: tf.Tensor) -> tf.Tensor:
+    def reduce(self, coordinates: Tensor) -> Tensor:
         """Returns the digits of the points with these whole coordinates, `(..., dim)`."""
         for axis, row in reversed(list(enumerate(self.coarse_basis))):
             if row[:axis].any():
                 wraps = _floor_divide(coordinates[..., axis : axis + 1], row[axis])
-                coordinates -= wraps * constant_like(wraps, row)
+                coordinates = coordinates - wraps * constant_like(wraps, row)
         wraps = _floor_divide(coordinates, self.radices)
         return coordinates - wraps * constant_like(wraps, self.radices)
 
-    def number(self, digits: tf.Tensor) -> tf.Tensor:
+    def number(self, digits: Tensor) -> Tensor:
         """Numbers the classes from 0, the first digit counting least. `size` must fit int64."""
-        return tf.reduce_sum(digits * self._place_values(), -1)
+        return ops.sum(digits * self._place_values(digits), -1)
 
-    def digits(self, numbers: tf.Tensor) -> tf.Tensor:
+    def digits(self, numbers: Tensor) -> Tensor:
         """The inverse of `number`."""
-        return numbers[..., None] // self._place_values() % self.radices
+        return (
+            numbers[..., None] // self._place_values(numbers) % constant_like(numbers, self.radices)
+        )
 
-    def _place_values(self) -> np.ndarray:
-        return np.cumprod([1, *self.radices[:-1]], dtype=np.int64)
+    def _place_values(self, like: Tensor) -> Tensor:
+        return constant_like(like, np.cumprod([1, *self.radices[:-1]], dtype=np.int64))
 
 
-def _floor_divide(whole: tf.Tensor, divisors: np.ndarray) -> tf.Tensor:
+def _floor_divide(whole: Tensor, divisors: np.ndarray) -> Tensor:
     # For floats this is far quicker than integer division, and every runtime has it.
-    if whole.dtype.is_integer:
-        return whole // divisors
-    return tf.floor((whole + 0.5) * constant_like(whole, 1 / divisors))
+    if "int" in _backend.dtype_name(whole):
+        return whole // constant_like(whole, divisors)
+    return ops.floor((whole + 0.5) * constant_like(whole, 1 / divisors))
 
 
 def _checked(lattice: Lattice, modulus: Modulus) -> int | tuple[int, ...]:

@@ -1,21 +1,22 @@
 """A code applied in stages, each to what the earlier ones left over."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import checks, exporting
+from keras_lattice import _backend, checks, exporting
+from keras_lattice._backend import Tensor, ops
 from keras_lattice._tokens.box_code import BoxCode
 from keras_lattice._tokens.voronoi_code import VoronoiCode
 from keras_lattice.lattices.base import constant_like
 from keras_lattice.lattices.noise import NoiseKey
 
-# Beyond this many half-widths of the box, float32 could no longer tell words apart.
-_FAR = 2.0**12
+# Inputs are clipped to this many half-widths of the box, so that no sum overflows float32.
+_FAR = 2.0**100
 
 
 class Encoding(NamedTuple):
@@ -28,9 +29,9 @@ class Encoding(NamedTuple):
         overloaded: `(n, 1)`, whether the last stage's input was out of range, if that is known.
     """
 
-    digits: list[tf.Tensor]
-    parts: list[tf.Tensor]
-    smooth: tf.Tensor
+    digits: list[Tensor]
+    parts: list[Tensor]
+    smooth: Tensor
     overloaded: Any = None
 
 
@@ -50,16 +51,16 @@ class Stages(abc.ABC):
     units: np.ndarray
 
     @abc.abstractmethod
-    def encode(self, x: tf.Tensor) -> Encoding:
+    def encode(self, x: Tensor) -> Encoding:
         """Quantises finite `(n, dim)` vectors."""
 
     @abc.abstractmethod
-    def part(self, digits: tf.Tensor, stage: int) -> tf.Tensor:
+    def part(self, digits: Tensor, stage: int) -> Tensor:
         """Returns the part that `encode` gave with these digits."""
 
-    def output(self, total: tf.Tensor, dtype: Any) -> tf.Tensor:
+    def output(self, total: Tensor, dtype: Any) -> Tensor:
         """Converts a sum of parts to the inputs' units and type."""
-        return tf.cast(total * constant_like(total, self.units), dtype)
+        return ops.cast(total * constant_like(total, self.units), dtype)
 
 
 class BoxStages(Stages):
@@ -72,22 +73,24 @@ class BoxStages(Stages):
         self.code, self.count, self.scale = code, count, scale or math.sqrt(3)
         self.radices, self.units = np.array(code.levels), np.full(code.dim, self.scale)
 
-    def encode(self, x: tf.Tensor) -> Encoding:
+    def encode(self, x: Tensor) -> Encoding:
         smooth = x * (1 / self.scale)
-        rest = tf.clip_by_value(tf.stop_gradient(smooth), -_FAR, _FAR)
+        rest = ops.clip(ops.stop_gradient(smooth), -_FAR, _FAR)
         digits, parts = [], []
         for stage in range(self.count):
-            found, word = self.code.nearest(rest, plain=stage < self.count - 1)
+            is_last = stage == self.count - 1
+            found, word = self.code.nearest(rest, plain=not is_last)
             digits.append(found)
             parts.append(self._shrink(word, stage))
-            rest = tf.clip_by_value((rest - word) * constant_like(x, self.radices), -1, 1)
-        return Encoding(digits, parts, _held_in_box(smooth))
+            if not is_last:
+                rest = ops.clip((rest - word) * constant_like(x, self.radices), -1, 1)
+        return Encoding(digits, parts, _backend.with_gradient(smooth, _held_in_box))
 
-    def part(self, digits: tf.Tensor, stage: int) -> tf.Tensor:
+    def part(self, digits: Tensor, stage: int) -> Tensor:
         words = self.code.words(digits, plain=stage < self.count - 1)
         return self._shrink(words, stage)
 
-    def _shrink(self, words: tf.Tensor, stage: int) -> tf.Tensor:
+    def _shrink(self, words: Tensor, stage: int) -> Tensor:
         return words * constant_like(words, self.radices ** -float(stage)) if stage else words
 
 
@@ -113,47 +116,51 @@ class VoronoiStages(Stages):
             raise checks.invalid("stage_ratio", f"a number, or {len(moduli)} of them", ratio)
         self._gains = np.array(ratios) ** np.arange(count)[:, None]
 
-    def encode(self, x: tf.Tensor) -> Encoding:
-        x = tf.cast(x, self._dtype())
-        units = constant_like(x, self.units)
-        digits, parts, overloads, total = [], [], [], tf.zeros_like(x)
-        for gain in (constant_like(x, gain) for gain in self._gains):
-            found, codewords, overloaded = self.code.search((x / units - total) * gain)
+    def encode(self, x: Tensor) -> Encoding:
+        wide = ops.cast(ops.stop_gradient(x), self._dtype())
+        units = constant_like(wide, self.units)
+        digits, parts, overloads, total = [], [], [], ops.zeros_like(wide)
+        for gain in (constant_like(wide, gain) for gain in self._gains):
+            found, codewords, overloaded = self.code.search((wide / units - total) * gain)
             digits.append(found)
             parts.append(codewords / gain)
             overloads.append(overloaded)
-            total += parts[-1]
-        return Encoding(
-            digits, parts, _held_in_cell(x, total * units, overloads[0]) / units, overloads[-1]
-        )
+            total = total + parts[-1]
+        # The gradient keeps the inputs' type, since JAX has no float64 in the backward pass.
+        context = self.output(total, x.dtype), ops.cast(overloads[0], x.dtype)
+        smooth = _backend.with_gradient(x, _held_in_cell, *context) / constant_like(x, self.units)
+        return Encoding(digits, parts, smooth, overloads[-1])
 
-    def part(self, digits: tf.Tensor, stage: int) -> tf.Tensor:
-        codewords = self.code.codewords(tf.cast(digits, self._dtype()))
+    def part(self, digits: Tensor, stage: int) -> Tensor:
+        codewords = self.code.codewords(ops.cast(digits, self._dtype()))
         return codewords / constant_like(codewords, self._gains[stage])
 
-    def dithered(self, encoding: Encoding, fractions: tf.Tensor) -> tf.Tensor:
+    def dithered(self, encoding: Encoding, fractions: Tensor) -> Tensor:
         """Returns the inputs, or where overloaded their codewords, less a finest cell's noise."""
-        noise = self.code.lattice.fold(fractions) / self._gains[-1]
-        return tf.where(encoding.overloaded, sum(encoding.parts), encoding.smooth) - noise
+        noise = self.code.lattice.fold(fractions) / constant_like(fractions, self._gains[-1])
+        inputs = ops.cast(ops.stop_gradient(encoding.smooth), noise.dtype)
+        return ops.where(encoding.overloaded, sum(encoding.parts), inputs) - noise
 
-    def _dtype(self) -> tf.DType:
+    def _dtype(self) -> str:
         if self.radices.max() > 256 or self._gains.max() * self.radices.max() > 4096:
             exporting.refuse("A code finer than float32 can search", only="litert")
         return exporting.widest_float()
 
 
+@_backend.wide
 def gaussian_scale(create: Callable[[float | None], Stages]) -> float:
     """Returns the scale, in eighths of an octave from the default, that suits a unit Gaussian."""
     default = create(None)
     dim = len(default.radices)
 
+    @functools.cache
     def error(scale: float) -> float:
         stages = create(scale)
         found = stages.output(sum(stages.encode(x).parts), x.dtype)
-        return float(tf.reduce_mean(tf.square(found - x)))
+        return float(np.mean(np.square(_backend.to_numpy(found - x))))
 
-    with tf.init_scope():
-        x = NoiseKey.for_batch(0, max(2**16 // dim, 1)).normal([dim], tf.float64)
+    with _backend.eagerly():
+        x = NoiseKey.for_batch(0, max(2**16 // dim, 1)).normal([dim], _backend.widest_float())
         scales: Sequence[float] = [default.scale * 2 ** (k / 8) for k in range(-4, 17)]
         # The error falls, and then rises.
         while len(scales) > 1:
@@ -163,31 +170,22 @@ def gaussian_scale(create: Callable[[float | None], Stages]) -> float:
     return scales[0]
 
 
-@tf.custom_gradient
-def _held_in_box(x: tf.Tensor) -> tuple[tf.Tensor, Any]:
-    """Returns `x`, with a gradient that can draw a coordinate into the box but not push it out."""
-
-    def gradient(upstream: tf.Tensor) -> tf.Tensor:
-        return tf.where((tf.abs(x) > 1) & (upstream * x < 0), tf.zeros_like(upstream), upstream)
-
-    return tf.identity(x), gradient
+def _held_in_box(upstream: Tensor, x: Tensor) -> Tensor:
+    """Returns a gradient that can draw a coordinate into the box, but not push it further out."""
+    beyond = x - ops.clip(x, -1, 1)
+    return upstream * ops.cast(upstream * beyond >= 0, x.dtype)
 
 
-@tf.custom_gradient
-def _held_in_cell(
-    x: tf.Tensor, codewords: tf.Tensor, overloaded: tf.Tensor
-) -> tuple[tf.Tensor, Any]:
-    """Returns `x`, with a gradient that can draw an overloaded input in but not push it out.
+def _held_in_cell(upstream: Tensor, x: Tensor, codewords: Tensor, overloaded: Tensor) -> Tensor:
+    """Returns a gradient that can draw an overloaded input in, but not push it further out.
 
     Moving outward changes nothing. But steps along the boundary drift outward too, so without
-    the inward part every input would end up there, and the inner codewords go unused.
+    the inward part every input would end up there, and the inner codewords would go unused.
     """
-
-    def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, None, None]:
-        length, reach = (tf.norm(v, axis=-1, keepdims=True) + 1e-12 for v in (x, codewords))
-        direction = x / length
-        outward = tf.minimum(tf.reduce_sum(upstream * direction, -1, keepdims=True), 0)
-        damped = tf.minimum(reach / length, 1) * (upstream - outward * direction)
-        return tf.where(overloaded, damped, upstream), None, None
-
-    return tf.identity(x), gradient
+    length, reach = (
+        ops.sqrt(ops.sum(ops.square(v), -1, keepdims=True)) + 1e-12 for v in (x, codewords)
+    )
+    direction = x / length
+    outward = ops.minimum(ops.sum(upstream * direction, -1, keepdims=True), 0)
+    damped = ops.minimum(reach / length, 1) * (upstream - outward * direction)
+    return ops.where(overloaded > 0, damped, upstream)

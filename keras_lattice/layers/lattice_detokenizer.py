@@ -4,8 +4,9 @@ import types
 from typing import Any
 
 import keras
-import tensorflow as tf
 
+from keras_lattice._backend import Tensor
+from keras_lattice.layers import _cloning
 from keras_lattice.networks.base import FullPrecisionLayer, Shape, serializable
 
 
@@ -14,8 +15,9 @@ class LatticeDetokenizer(FullPrecisionLayer):
     """Applies a tokenizer's `detokenize`. That method creates one when given a `keras.Input`.
 
     Args:
-        tokenizer: A `LatticeTokenizer`, whose output projection this layer shares. A model
-            that is loaded may get a copy of it.
+        tokenizer: A `LatticeTokenizer`, an `FSQ` or a `SphericalTokenizer`. This layer shares its
+            output projection. If the two are in different nested models, this layer gets a copy
+            of the projection when the outer model is loaded.
 
     Call arguments:
         tokens: `(batch, ..., stages * blocks)`, of all stages or of the first few.
@@ -23,8 +25,8 @@ class LatticeDetokenizer(FullPrecisionLayer):
 
     Example:
         >>> layer = kl.layers.LatticeDetokenizer(kl.LatticeTokenizer(levels=(8, 5, 5, 5)))
-        >>> layer(np.array([[999], [0]])).shape
-        TensorShape([2, 4])
+        >>> tuple(layer(np.array([[999], [0]])).shape)
+        (2, 4)
     """
 
     def __init__(self, tokenizer: Any, **kwargs: Any) -> None:
@@ -38,7 +40,7 @@ class LatticeDetokenizer(FullPrecisionLayer):
         tokenizer.detokenized_shape(input_shape)  # Refuses a wrong one.
         self._shared_weights = tokenizer.project_out.weights if tokenizer.blocks else []
 
-    def call(self, tokens: tf.Tensor, mask: Any = None) -> tf.Tensor:
+    def call(self, tokens: Tensor, mask: Any = None) -> Tensor:
         return self._held.tokenizer.detokenize(tokens, mask)
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
@@ -54,9 +56,20 @@ class LatticeDetokenizer(FullPrecisionLayer):
 
     def get_config(self) -> dict[str, Any]:
         tokenizer = keras.saving.serialize_keras_object(self._held.tokenizer)
-        return {**super().get_config(), "tokenizer": tokenizer}
+        return _cloning.Config({**super().get_config(), "tokenizer": tokenizer}, self)
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "LatticeDetokenizer":
-        tokenizer = keras.saving.deserialize_keras_object(config["tokenizer"])
-        return cls(**{**config, "tokenizer": tokenizer})
+        original = _cloning.source(config)
+        tokenizer = None if original is None else original._unclaimed_tokenizer()
+        if tokenizer is None:
+            tokenizer = keras.saving.deserialize_keras_object(config["tokenizer"])
+        clone = cls(**{**config, "tokenizer": tokenizer})
+        _cloning.note_clone(config, clone)
+        return clone
+
+    def _unclaimed_tokenizer(self) -> Any:
+        """Returns the tokenizer's latest clone, unless an earlier clone of this layer has it."""
+        tokenizer, earlier = map(_cloning.latest_clone, (self._held.tokenizer, self))
+        is_claimed = earlier is not None and earlier._held.tokenizer is tokenizer
+        return None if tokenizer is None or is_claimed or not tokenizer.built else tokenizer
