@@ -10,17 +10,20 @@ from keras_lattice.compression import FormatError, LatticeCoder
 from keras_lattice.entropy import LatticeEntropyModel
 from keras_lattice.lattices import Code, Lattice, ProductLattice, get_lattice
 from keras_lattice.layers import (
+    FSQ,
     CompressedEmbedding,
     DitheredLattice,
     LatticePrior,
     LatticeQuantizer,
     LatticeTokenizer,
+    SphericalTokenizer,
 )
 from keras_lattice.networks.base import serializable as _register
 from keras_lattice_runtime import EntropyCoder, VectorCodec, VectorIndex
 from keras_lattice_runtime import __version__ as __version__
 
 __all__ = [
+    "FSQ",
     "Code",
     "CompressedEmbedding",
     "DitheredLattice",
@@ -33,6 +36,7 @@ __all__ = [
     "LatticeQuantizer",
     "LatticeTokenizer",
     "ProductLattice",
+    "SphericalTokenizer",
     "VectorCodec",
     "VectorIndex",
     "compression",

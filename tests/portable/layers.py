@@ -11,11 +11,13 @@ LAYERS = {
     "laplace": lambda: kl.LatticePrior("Z", "laplace", 0.5),
     "theta": lambda: kl.LatticePrior("A2", "theta", max_norm=20),
     "modulus tokenizer": lambda: kl.LatticeTokenizer(
-        "D4", 3, blocks=1, stages=2, relaxation="dither", seed=1
+        "D4", 3, 1.2, blocks=1, stages=2, relaxation="dither", seed=1
     ),
     "levels tokenizer": lambda: kl.LatticeTokenizer(
-        levels=(8, 5, 5), blocks=2, stages=2, stage_dropout=0.5, track_usage=True, seed=1
+        levels=(8, 5, 5), scale=2.0, blocks=2, stages=2, stage_dropout=0.5, track_usage=True, seed=1
     ),
+    "FSQ": lambda: kl.FSQ((8, 5, 5), blocks=2),
+    "spherical": lambda: kl.SphericalTokenizer("Leech", blocks=1),
     "entropy model": lambda: kl.LatticeEntropyModel(states=4, seed=1),
 }
 
