@@ -46,7 +46,7 @@ def error(trained: Trained, x: np.ndarray) -> float:
 
 
 def tune_and_repeat(
-    kind: str, bits: int, splits: data.Splits, epochs: int, seeds: int
+    kind: str, settings: list[Any], bits: int, splits: data.Splits, epochs: int, seeds: int
 ) -> tuple[Any, list[Trained]]:
     """Picks a setting on validation data, and trains each seed with it."""
 
@@ -57,15 +57,18 @@ def tune_and_repeat(
         print(f"{kind} {setting}, seed {seed}: validation {score:.3f}", flush=True)
         return score, trained
 
-    setting = min(ROWS[bits][kind], key=lambda setting: run(setting, 0)[0])
+    setting = min(settings, key=lambda setting: run(setting, 0)[0])
     return setting, [run(setting, seed)[1] for seed in range(seeds)]
 
 
-def compare(bits: int, splits: data.Splits, epochs: int, seeds: int, out: Path) -> None:
+def compare(
+    kinds: dict[str, list[Any]], bits: int, splits: data.Splits, epochs: int, seeds: int, out: Path
+) -> None:
+    """Prints a table with a row for each kind of bottleneck, and draws some reconstructions."""
     rows, shown = [], splits.test[:: max(len(splits.test) // 12, 1)][:12]
     pictures = {"original": shown}
-    for kind in ROWS[bits]:
-        setting, runs = tune_and_repeat(kind, bits, splits, epochs, seeds)
+    for kind, settings in kinds.items():
+        setting, runs = tune_and_repeat(kind, settings, bits, splits, epochs, seeds)
         errors = [error(run, splits.test) for run in runs]
         spread = f"{np.mean(errors):.3f} ± {np.std(errors, ddof=min(seeds - 1, 1)):.3f}"
         used = np.mean([len(np.unique(run.tokenize(splits.test))) for run in runs])
@@ -88,7 +91,7 @@ def main() -> None:
     args, splits = parse("fashion_mnist", epochs=2, likelihood="gaussian", seeds=3, bits=list(ROWS))
     splits = data.Splits(splits.name, *map(patches, (splits.train, splits.validation, splits.test)))
     for bits in args.bits:
-        compare(bits, splits, args.epochs, args.seeds, args.out)
+        compare(ROWS[bits], bits, splits, args.epochs, args.seeds, args.out)
 
 
 if __name__ == "__main__":

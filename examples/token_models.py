@@ -1,12 +1,10 @@
-"""The autoencoder of `fashion_tokens.py`, and its three bottlenecks."""
+"""The autoencoder in which the tokenizers are compared, and its bottlenecks."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import keras
 import numpy as np
-import tensorflow as tf
 from keras import layers
 
 import keras_lattice as kl
@@ -25,25 +23,6 @@ class Trained(NamedTuple):
 
     def reconstruct(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(self.model.predict(x, batch_size=1000, verbose=0))
-
-
-class FSQ(layers.Layer):
-    """Finite scalar quantisation (Mentzer et al., 2023): squash each channel, then round it.
-
-    The outermost levels get whole cells, not the paper's half ones, which does better here.
-    """
-
-    def __init__(self, levels: tuple[int, ...]) -> None:
-        super().__init__()
-        self.levels = np.array(levels, np.float32)
-        self.vocabulary_size = math.prod(levels)
-
-    def call(self, inputs: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        half = (self.levels - 1) / 2
-        bounded = half + (half + 0.499) * tf.tanh(inputs)
-        digits = tf.round(bounded)
-        tokens = tf.reduce_sum(digits * np.cumprod([1, *self.levels[:-1]]), -1, keepdims=True)
-        return (bounded + tf.stop_gradient(digits - bounded)) / half - 1, tf.cast(tokens, tf.int32)
 
 
 def residual_blocks(x: Any) -> Any:
@@ -67,7 +46,7 @@ def networks(shape: tuple[int, ...], channels: int) -> tuple[keras.Model, keras.
 
 
 def train(kind: str, setting: Any, bits: int, x: np.ndarray, epochs: int, seed: int) -> Trained:
-    """Trains the autoencoder around `"levels"`, `"E8 modulus"`, `"FSQ"` or `"VQ"`."""
+    """Trains the autoencoder around `"VQ"`, or a kind of bottleneck that `fixed_code` knows."""
     keras.utils.set_random_seed(seed)
     batches = training.batches(x, BATCH_SIZE, shuffle=True)
     steps = epochs * len(batches)
@@ -87,15 +66,29 @@ def train(kind: str, setting: Any, bits: int, x: np.ndarray, epochs: int, seed: 
     return trained
 
 
-def with_fixed_codes(shape: tuple[int, ...], kind: str, setting: Any) -> Trained:
+def fixed_code(kind: str, setting: Any) -> tuple[Any, int, float]:
+    """Returns a tokenizer, its number of channels, and a factor for its words.
+
+    The setting is the levels or the moduli. For words on a sphere it is the factor, their radius.
+    """
+    if kind == "Leech":
+        return kl.SphericalTokenizer("Leech"), 24, setting
+    if kind == "BSQ":
+        return kl.SphericalTokenizer("binary", dim=18), 18, setting
+    if kind == "FSQ":
+        return kl.FSQ(setting, preserve_symmetry=True), len(setting), 1
     name = "modulus" if kind == "E8 modulus" else "levels"
-    bottleneck = FSQ(setting) if kind == "FSQ" else kl.LatticeTokenizer(**{name: setting})
-    encoder, decoder = networks(shape, len(setting))
+    return kl.LatticeTokenizer(**{name: setting}), len(setting), 1
+
+
+def with_fixed_codes(shape: tuple[int, ...], kind: str, setting: Any) -> Trained:
+    bottleneck, channels, factor = fixed_code(kind, setting)
+    encoder, decoder = networks(shape, channels)
     images = keras.Input(shape)
     quantized, tokens = bottleneck(encoder(images))
     tokenizer = keras.Model(images, tokens)
     return Trained(
-        keras.Model(images, decoder(quantized)),
+        keras.Model(images, decoder(factor * quantized)),
         lambda x: tokenizer.predict(x, batch_size=1000, verbose=0),
         bottleneck.vocabulary_size,
     )
