@@ -1,4 +1,4 @@
-"""How far `LatticeEntropyModel`'s real bytes are from Shannon's bound for Gaussian values."""
+"""How far `EntropyCoder`'s real bytes are from Shannon's bound for Gaussian values."""
 
 import argparse
 import math
@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-import keras_lattice as kl
-from keras_lattice.experiments import plots, report
+import keras_lattice_runtime as rt
+from keras_lattice_runtime import _plots as plots
+from keras_lattice_runtime._markdown import markdown
 
 VALUES = 300_000
 QUANTIZERS: dict[str, dict[str, Any]] = {
@@ -20,29 +21,34 @@ QUANTIZERS: dict[str, dict[str, Any]] = {
 PLOTTED = ("rounding", "tuned scalar", "E8", "4 states", "32 states", "256 states")
 
 
-def measure(layer: kl.LatticeEntropyModel, y: np.ndarray, scale: np.ndarray) -> tuple[float, ...]:
-    """Returns the bits a value, the error, the gap in dB, and the size over the layer's nats."""
-    data = layer.compress(y, 0.0, scale)
+def measure(coder: rt.EntropyCoder, y: np.ndarray, scale: np.ndarray) -> tuple[float, ...]:
+    """Returns the bits a value, the error, the gap in dB, and the size over the coder's nats."""
+    data = coder.compress(y, 0.0, scale)
     bits = 8 * len(data) / y.size
-    error = float(np.mean(np.square(layer.decompress(data, 0.0, scale) - y)))
+    error = float(np.mean(np.square(coder.decompress(data, 0.0, scale) - y)))
     gap = 10 * math.log10(error * 4**bits / np.exp(np.mean(np.log(np.square(scale)))))
-    return bits, error, gap, bits * y.size * math.log(2) / float(layer(y, 0.0, scale)[1][0])
+    return (
+        bits,
+        error,
+        gap,
+        bits * y.size * math.log(2) / float(coder.quantize(y, 0.0, scale)[1][0]),
+    )
 
 
-def print_table(layers: dict[str, kl.LatticeEntropyModel], noise: np.ndarray) -> None:
+def print_table(coders: dict[str, rt.EntropyCoder], noise: np.ndarray) -> None:
     scale = np.exp(np.random.default_rng(2).uniform(math.log(0.8), math.log(12), noise.shape))
     rows = []
-    for name, layer in layers.items():
-        bits, error, gap, size = measure(layer, noise * scale, scale)
+    for name, coder in coders.items():
+        bits, error, gap, size = measure(coder, noise * scale, scale)
         rows.append([name, f"{bits:.3f}", f"{error:.4f}", f"{gap:.3f}", f"{size - 1:+.3%}"])
-    print(report.markdown(["", "bits a value", "MSE", "gap, dB", "size over nats"], rows))
+    print(markdown(["", "bits a value", "MSE", "gap, dB", "size over nats"], rows))
 
 
-def draw_curves(layers: dict[str, kl.LatticeEntropyModel], noise: np.ndarray, path: Path) -> None:
+def draw_curves(coders: dict[str, rt.EntropyCoder], noise: np.ndarray, path: Path) -> None:
     # Scales that fall anywhere in their bins, closer together at low rates.
     scales = [*np.geomspace(0.19, 0.8, 30), *np.geomspace(0.9, 22, 14)]
     curves = {
-        name: np.array([measure(layers[name], noise * s, np.array(s))[:3:2] for s in scales]).T
+        name: np.array([measure(coders[name], noise * s, np.array(s))[:3:2] for s in scales]).T
         for name in PLOTTED
     }
     rates = np.geomspace(0.05, 6, 200)
@@ -64,11 +70,11 @@ def main() -> None:
         "--plot", type=Path, help="also draw the gap against the rate, to this file"
     )
     args = parser.parse_args()
-    layers = {name: kl.LatticeEntropyModel(**options) for name, options in QUANTIZERS.items()}
+    coders = {name: rt.EntropyCoder(**options) for name, options in QUANTIZERS.items()}
     noise = np.random.default_rng(1).standard_normal((1, VALUES))
-    print_table(layers, noise)
+    print_table(coders, noise)
     if args.plot:
-        draw_curves(layers, noise, args.plot)
+        draw_curves(coders, noise, args.plot)
 
 
 if __name__ == "__main__":

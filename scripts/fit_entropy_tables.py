@@ -1,20 +1,18 @@
-"""Fits the default tables of `LatticeEntropyModel`, in a few minutes.
+"""Fits the default tables of the entropy coder.
 
-Stored bytes depend on the shipped tables, so new ones need a new name, not that file.
+Stored bytes depend on the shipped tables, so never replace those. Give new ones a new name.
 """
 
 import argparse
 from pathlib import Path
 
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice.entropy import fitting
-from keras_lattice.entropy.coset_code import CosetCode
-from keras_lattice.entropy.quantizer import Plan, Quantizer, get_code
-from keras_lattice.entropy.tables import BINS, EVEN_STATE, SCALAR, UNIT, Tables, bin_scales
-from keras_lattice.entropy.trellis import PARITY_CHECKS
 from keras_lattice_runtime import _files as files
+from keras_lattice_runtime.entropy import _fitting as fitting
+from keras_lattice_runtime.entropy._codes import PARITY_CHECKS, CosetCode, get_code
+from keras_lattice_runtime.entropy._quantizer import Quantizer
+from keras_lattice_runtime.entropy._tables import BINS, EVEN_STATE, SCALAR, UNIT, Tables, bin_scales
 
 SCALES = bin_scales()
 # Below these scales all is zero, and above them the best step no longer changes.
@@ -26,17 +24,13 @@ HALF_STEPS = {
 }
 
 
-def draw(distribution: str, bins: np.ndarray, runs: int) -> tuple[tf.Tensor, tf.Tensor]:
-    """Returns residuals and scales: in rows, `runs` runs for each of the bins."""
+def draw(distribution: str, bins: np.ndarray, runs: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns residuals and their scales. Each row is one run, and each bin has `runs` rows."""
     rng = np.random.default_rng(0)
     scales = np.repeat(SCALES[bins], runs)[:, None] * np.ones(1024)
     spread = scales * rng.uniform(0.96, 1.04, scales.shape)
     residuals = spread * getattr(rng, distribution)(size=scales.shape)
-    return tf.constant(residuals, tf.float32), tf.constant(scales, tf.float32)
-
-
-def plan_of(quantizer: Quantizer, scales: tf.Tensor) -> Plan:
-    return quantizer.plan(scales, tf.ones_like(scales, tf.bool))
+    return residuals.astype(np.float32), scales.astype(np.float32)
 
 
 def tune(
@@ -49,8 +43,8 @@ def tune(
         start = Quantizer(
             code, fitting.smooth_tables(distribution, coded, np.full((BINS, 3), half_step))
         )
-        plan = plan_of(start, scales)
-        fitted = start._replace(tables=fitting.fit(start, residuals, plan, rounds=4))
+        plan = start.plan(scales)
+        fitted = Quantizer(code, fitting.fit(start, residuals, plan, rounds=4))
         costs.append(fitting.measure(fitted, residuals, plan)[0][TUNED] / (runs * 1024))
     # Neighbouring bins want about the same step, and share their evidence.
     pooled = [np.convolve(cost - np.mean(costs, 0), [1, 2, 3, 2, 1], "same") for cost in costs]
@@ -64,10 +58,8 @@ def polish(start: Quantizer, distribution: str, runs: int) -> Tables:
     residuals, scales = draw(distribution, np.arange(BINS), 2 * runs)
     order = np.arange(np.size(scales)).reshape(scales.shape)
     order[::2] = np.random.default_rng(1).permutation(order[::2].ravel()).reshape(-1, 1024)
-    residuals, scales = (
-        tf.gather(tf.reshape(values, [-1]), order) for values in (residuals, scales)
-    )
-    return fitting.fit(start, residuals, plan_of(start, scales), rounds=6)
+    residuals, scales = (values.take(order) for values in (residuals, scales))
+    return fitting.fit(start, residuals, start.plan(scales), rounds=6).numpy()
 
 
 def fit_all(distribution: str, states: list[int], runs: int) -> dict[str, Tables]:

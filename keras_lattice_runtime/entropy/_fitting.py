@@ -36,12 +36,13 @@ def smooth_tables(distribution: str, coded: Array, half_steps: Array) -> Tables:
 def fit(start: Quantizer, residuals: Array, plan: Plan, rounds: int) -> Tables:
     """Returns the frequencies and centroids that suit the residuals best, at the same steps."""
     best = current = start
-    lowest = np.inf
-    for _ in range(rounds + 1):
+    costs, counts, errors = measure(start, residuals, plan)
+    lowest = costs.sum()
+    for _ in range(rounds):
+        current = Quantizer(start.code, _refit(start, current.tables, counts, errors))
         costs, counts, errors = measure(current, residuals, plan)
         if costs.sum() < lowest:
             best, lowest = current, costs.sum()
-        current = Quantizer(start.code, _refit(start, current.tables, counts, errors))
     return best.tables
 
 
@@ -65,12 +66,10 @@ def _refit(start: Quantizer, current: Tables, counts: Array, errors: Array) -> T
     counts_and_prior = counts + _PRIOR_WEIGHT * prior
     spread = (counts_and_prior * _MAGNITUDES).sum(-1, keepdims=True) / (seen + _PRIOR_WEIGHT)
 
-    # A wide table has few values an entry. So what is estimated is its ratio to the prior,
-    # smoothed as a kernel density estimate would be.
-    bandwidth = np.maximum(spread * (seen + 1) ** -0.2, 1e-3)[..., None]
-    kernel = np.exp(-np.square((_MAGNITUDES[:, None] - _MAGNITUDES) / bandwidth) / 2)
-    kernel[..., ESCAPE:, :ESCAPE] = kernel[..., :ESCAPE, ESCAPE:] = 0
-    ratios = (kernel @ counts_and_prior[..., None] / (kernel @ prior[..., None]))[..., 0]
+    # A wide table sees each entry only a few times. So the counts and the prior are both blurred
+    # over neighbouring entries, and the prior is multiplied by their ratio.
+    bandwidths = np.maximum(spread * (seen + 1) ** -0.2, 1e-3)
+    ratios = _blurred_ratios(counts_and_prior, prior, bandwidths)
     shares = _with_tail(prior * ratios / (prior * ratios).sum(-1, keepdims=True), half_steps)
     frequencies = np.where(seen > 0, _to_frequencies(shares), start.tables.frequencies)
     if start.code.name == "round":
@@ -82,6 +81,18 @@ def _refit(start: Quantizer, current: Tables, counts: Array, errors: Array) -> T
     offsets = np.clip(np.rint(totals / (counts + weight)), -reach, reach)
     offsets[..., 0] = offsets[..., ESCAPE:] = 0
     return start.tables._replace(frequencies=frequencies, offsets=offsets).numpy()
+
+
+def _blurred_ratios(numerators: Array, denominators: Array, bandwidths: Array) -> Array:
+    """Blurs each table of both with a Gaussian kernel of its bandwidth, and divides them."""
+    weights, ratios = np.exp(-np.square(_MAGNITUDES / bandwidths) / 2), np.empty(_SHAPE)
+    distances = np.abs(_MAGNITUDES[:, None] - _MAGNITUDES)
+    for table in np.ndindex(_SHAPE[:2]):
+        kernel = weights[table].take(distances)
+        # An escape stands for many magnitudes, so it is no neighbour of an ordinary entry.
+        kernel[ESCAPE:, :ESCAPE] = kernel[:ESCAPE, ESCAPE:] = 0
+        ratios[table] = (kernel @ numerators[table]) / (kernel @ denominators[table])
+    return ratios
 
 
 def _cell_masses(survival: Callable[[Array], Array], half_steps: Array) -> Array:
