@@ -17,8 +17,9 @@ _ALIASES = {
 }
 _INTRODUCTION = """# API reference
 
-`rt` is `keras_lattice_runtime`, which needs no framework. `kl` is `keras_lattice`, which needs Keras,
-and which has the runtime's classes too. `python docs/make_api.py` writes this page from the docstrings."""
+`rt` is `keras_lattice_runtime`, which needs no framework.
+`kl` is `keras_lattice`, which needs Keras.
+`python docs/make_api.py` writes this page from the docstrings."""
 _HIDDEN = {
     "build",
     "call",

@@ -46,11 +46,22 @@ def test_the_photo_commands_run():
     Path("album").mkdir()
     for name in ("holiday.jpg", "photo.jpg", "album/a.png"):
         Image.fromarray(photo()).save(name)
-    text = blocks(DOCS / "photo.md", "bash")[0] + blocks(README, "bash")[1]
-    for arguments in commands(text, "keras-lattice"):
+    for arguments in commands(blocks(DOCS / "photo.md", "bash")[0], "keras-lattice"):
         assert cli.main(arguments) == 0
-    written = ("holiday.png", "photo.png", "small/a.klp", "comparison/table.md")
+    written = ("holiday.png", "small/a.klp", "comparison/table.md")
     assert all(Path(name).is_file() for name in written)
+
+
+@pytest.mark.slow
+def test_the_readmes_commands_run(rng, capsys):
+    Image.fromarray(photo()).save("photo.jpg")
+    embeddings = rng.normal(size=(200, 96))
+    np.save("embeddings.npy", embeddings)
+    np.save("queries.npy", embeddings[7:8])
+    for arguments in commands(blocks(README, "bash")[1], "keras-lattice"):
+        assert cli.main(arguments) == 0
+    assert Image.open("photo.png").size == (64, 48)
+    assert json.loads(capsys.readouterr().out.splitlines()[-1])["rows"][0] == 7
 
 
 def test_long_commands_parse_and_name_real_scripts():
