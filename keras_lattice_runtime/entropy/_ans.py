@@ -64,12 +64,12 @@ def _pop_uniform(words: Array, head: Array, size: int) -> int:
 
 
 @compiled
-def push_parities(words: Array, head: Array, cosets: Array, rows: Array, odds: Array) -> None:
-    """Pushes the low bit of each coset. It is 1 with the frequency `odds[row, coset >> 1]`."""
+def push_parities(words: Array, head: Array, keys: Array, odds: Array) -> None:
+    """Pushes the low bit of each key. It is 1 with the frequency `odds[key >> 1]`."""
     state, top = head[0], head[1]
-    for i in range(len(cosets) - 1, -1, -1):
-        coset = int64(cosets[uint64(i)])
-        odd, bit = int64(odds[rows[uint64(i)], uint64(coset >> 1)]), coset & 1
+    for i in range(len(keys) - 1, -1, -1):
+        key = int64(keys[uint64(i)])
+        odd, bit = int64(odds[uint64(key >> 1)]), key & 1
         start, frequency = bit * (TOTAL - odd), TOTAL - odd + bit * (2 * odd - TOTAL)
         state, top = _push(words, state, top, uint64(start), uint64(frequency))
     head[0], head[1] = state, top
@@ -122,18 +122,20 @@ def pop_choices(words: Array, head: Array, choices: Array, starts: Array) -> Non
         choices[i] = choice
 
 
-@inlined
-def _group(bin_: int, active: int, coded: int, coset: int) -> int:
-    """Masked values go to one more group, after all the others, which is not coded."""
-    group = GROUPS_PER_BIN * int64(bin_) + int64(coded) * (1 + int64(coset))
-    return uint64(group + GROUPS * (1 - int64(active)))
-
-
 @compiled
-def find_groups(bins: Array, active: Array, coded: Array, cosets: Array, firsts: Array) -> None:
-    """Fills `firsts`, given as zeros, with where each group starts once the values are sorted."""
+def find_groups(
+    bins: Array, active: Array, coded: Array, cosets: Array, groups: Array, firsts: Array
+) -> None:
+    """Fills `groups` with each value's, and `firsts` with where each starts among sorted values.
+
+    `firsts` is given as zeros. Masked values go to one more group at the end, which is not coded.
+    """
+    # Two loops are faster than one, because the first can be vectorised.
     for i in range(len(bins)):
-        firsts[_group(bins[i], active[i], coded[i], cosets[i])] += 1
+        group = GROUPS_PER_BIN * int64(bins[i]) + int64(coded[i]) * (1 + int64(cosets[i]))
+        groups[i] = group if active[i] else GROUPS
+    for i in range(len(groups)):
+        firsts[groups[i]] += 1
     total = 0
     for group in range(len(firsts)):
         firsts[group], total = total, total + firsts[group]
@@ -152,14 +154,7 @@ def _unfold(folded: int, shift: int) -> int:
 
 @compiled
 def sort_entries(
-    symbols: Array,
-    bins: Array,
-    shifts: Array,
-    active: Array,
-    coded: Array,
-    cosets: Array,
-    cursors: Array,
-    entries: Array,
+    symbols: Array, shifts: Array, groups: Array, cursors: Array, entries: Array
 ) -> int:
     """Fills `entries` group by group, from the `cursors` on. Returns how many are escapes."""
     escapes = 0
@@ -168,29 +163,21 @@ def sort_entries(
         if abs(folded) >= ESCAPE:
             folded = (ESCAPE + (folded & 1)) * (1 if folded > 0 else -1)
             escapes += 1
-        group = _group(bins[i], active[i], coded[i], cosets[i])
-        entries[uint64(cursors[group])] = folded + _ZERO
-        cursors[group] += 1
+        group = groups[i]
+        place = uint64(cursors[group])
+        entries[place], cursors[group] = folded + _ZERO, place + uint64(1)
     return escapes
 
 
 @compiled
-def unsort_entries(
-    symbols: Array,
-    bins: Array,
-    active: Array,
-    coded: Array,
-    cosets: Array,
-    cursors: Array,
-    entries: Array,
-) -> int:
+def unsort_entries(symbols: Array, groups: Array, cursors: Array, entries: Array) -> int:
     """The inverse of `sort_entries`, but for what `pop_extras` adds."""
     escapes = 0
     for i in range(len(symbols)):
-        group = _group(bins[i], active[i], coded[i], cosets[i])
-        folded = (int64(entries[uint64(cursors[group])]) - _ZERO) * int64(active[i])
-        cursors[group] += 1
-        symbols[i] = folded
+        group = groups[i]
+        place = uint64(cursors[group])
+        folded = (int64(entries[place]) - _ZERO) * (group < GROUPS)
+        symbols[i], cursors[group] = folded, place + uint64(1)
         escapes += abs(folded) >= ESCAPE
     return escapes
 

@@ -272,7 +272,7 @@ def _batches(y: Any, *others: Any) -> list[tuple[Any, ...]]:
         is_sequence = isinstance(argument, list | tuple) and len(argument) > 0
         return is_sequence and all(getattr(part, "shape", ()) for part in argument)
 
-    if not is_list(y) or not any(map(is_list, others)) and len({tuple(x.shape) for x in y}) == 1:
+    if not is_list(y) or (not any(map(is_list, others)) and len({tuple(x.shape) for x in y}) == 1):
         return [(np.stack([on_host("y", part) for part in y]) if is_list(y) else y, *others)]
     for name, other in zip(("loc", "scale", "mask", "step"), others, strict=True):
         if is_list(other) and len(other) != len(y):

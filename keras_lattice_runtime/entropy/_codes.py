@@ -129,8 +129,9 @@ class Trellis(CosetCode):
         search.trace_paths(*runs, self._retreats, self._slots[last.argmin(1)], choices, cosets)
 
     def push(self, stack: Stack, cosets: Array, rows: Array, odds: Array, runs: Runs) -> None:
-        picked = map(runs.side_by_side, (cosets, rows))
-        ans.push_parities(*stack.with_room(len(runs.places)), *picked, odds)
+        # A key holds both the row and the coset, so that only one array has to be transposed.
+        keys = runs.side_by_side(rows * np.uint16(4) + cosets)
+        ans.push_parities(*stack.with_room(len(keys)), keys, odds.ravel())
 
     def pop(self, stack: Stack, cosets: Array, rows: Array, odds: Array, runs: Runs) -> None:
         found, states = np.empty(len(runs.places), np.uint8), np.zeros(len(runs.starts), np.uint8)

@@ -3,19 +3,25 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy import uint64
+from numpy import int32, uint64
 
 from keras_lattice_runtime._compiling import compiled
 from keras_lattice_runtime.entropy._arrays import flat
-from keras_lattice_runtime.entropy._tables import DROPPED_BITS, classify
+from keras_lattice_runtime.entropy._tables import (
+    BINS,
+    BINS_PER_OCTAVE,
+    DROPPED_BITS,
+    FIRST_BIN,
+    NARROWEST_SCALE,
+    WIDEST_SCALE,
+)
 
 Array = np.ndarray
 
 # Runs and steps are transposed in tiles of this side, which stay in the cache.
 _TILE = 256
-# The bin and the shift of every float32 from 0 to infinity, once it is rounded to its leading bits.
-_ROUNDED_SCALES = np.arange(2040 + 1, dtype=np.int32) << DROPPED_BITS
-_BINS_AND_SHIFTS = np.stack(classify(_ROUNDED_SCALES.view(np.float32)), 1).astype(np.uint8)
+# Positive floats are ordered as their bits are.
+_LOWEST_BITS, _HIGHEST_BITS = np.array([NARROWEST_SCALE, WIDEST_SCALE], np.float32).view(np.int32)
 
 
 class Runs(NamedTuple):
@@ -81,19 +87,20 @@ def sort_scales(scales: Array, coded_bins: Array) -> tuple[Array, Array, Array]:
     """Returns the flat bins, shifts and coded flags of non-negative float32 scales."""
     bits = flat(np.asarray(scales, np.float32)).view(np.int32)
     bins, shifts, coded = (np.empty(bits.size, np.uint8) for _ in range(3))
-    _look_up(bits, _BINS_AND_SHIFTS, coded_bins, bins, shifts, coded)
+    _classify(bits, coded_bins, bins, shifts, coded)
     return bins, shifts, coded
 
 
 @compiled
-def _look_up(
-    bits: Array, table: Array, coded_bins: Array, bins: Array, shifts: Array, coded: Array
-) -> None:
+def _classify(bits: Array, coded_bins: Array, bins: Array, shifts: Array, coded: Array) -> None:
+    """The tables' `classify`, in a loop that the compiler can vectorise."""
     for i in range(len(bits)):
-        # The sign bit of -0.0 makes it a negative integer.
-        row = uint64(min(max(bits[i] + 2 ** (DROPPED_BITS - 1), 0) >> DROPPED_BITS, len(table) - 1))
-        bin_ = table[row, 0]
-        bins[i], shifts[i], coded[i] = bin_, table[row, 1], coded_bins[bin_]
+        clipped = min(max(bits[i], _LOWEST_BITS), _HIGHEST_BITS)
+        number = int32((int32(clipped + 2 ** (DROPPED_BITS - 1)) >> DROPPED_BITS) - FIRST_BIN)
+        shift = int32(max(number - (BINS - BINS_PER_OCTAVE), 0) // BINS_PER_OCTAVE)
+        bins[i], shifts[i] = number - BINS_PER_OCTAVE * shift, shift
+    for i in range(len(bits)):
+        coded[i] = coded_bins[bins[i]]
 
 
 @compiled

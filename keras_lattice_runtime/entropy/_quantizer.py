@@ -50,7 +50,7 @@ class Quantizer:
 
     @classmethod
     def shared(cls, code: CosetCode, tables: Sequence[Any]) -> "Quantizer":
-        """Returns a recent quantiser with these tables if there is one, with all that it derived."""
+        """Returns a recent quantiser with these tables, so that what it derived is reused."""
         return _recent(cls(code, tables))
 
     def __eq__(self, other: object) -> bool:

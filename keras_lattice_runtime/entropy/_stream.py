@@ -52,23 +52,18 @@ class Stream:
 
     def seal(self, symbols: Symbols) -> int:
         """Returns the state that coding starts in, and so decoding must end in. It is never 0."""
-        checks, active = (
-            np.array([self.tables_check, self.plan_check], np.uint32),
-            self._plan.active,
-        )
-        values = (
-            symbols.values if active.min(initial=1) else symbols.values.compress(active.view(bool))
-        )
+        checks = np.array([self.tables_check, self.plan_check], np.uint32)
+        values, active = symbols.values, self._plan.active.view(bool)
+        if not active.all():
+            values = values.compress(active)
         return stacks.checksum(b"", checks, values) or 1
 
     def push(self, stack: Stack, symbols: Symbols) -> None:
         """Codes the symbols. A stack gives back the last first, so all is done in reverse."""
-        (bins, shifts, active, coded, runs), (values, cosets) = self._plan, symbols
+        (bins, shifts, _, _, runs), (values, cosets) = self._plan, symbols
         frequencies = self._quantizer.frequencies
-        firsts, entries = self._group_starts(cosets), np.empty(self.size, np.uint16)
-        escapes = ans.sort_entries(
-            values, bins, shifts, active, coded, cosets, firsts.copy(), entries
-        )
+        (groups, firsts), entries = self._groups(cosets), np.empty(self.size, np.uint16)
+        escapes = ans.sort_entries(values, shifts, groups, firsts.copy(), entries)
         wide, lengths = int(np.count_nonzero(shifts)), np.empty(escapes, np.uint8)
         ans.push_extras(*stack.with_room(wide + 2 * escapes), values, shifts, lengths, wide > 0)
         ans.push_entries(*stack.with_room(self.size), entries, firsts, frequencies.starts)
@@ -76,18 +71,20 @@ class Stream:
 
     def pop(self, stack: Stack) -> Symbols:
         """Decodes what `push` coded."""
-        bins, shifts, active, coded, runs = self._plan
+        bins, shifts, _, _, runs = self._plan
         starts, guesses, odds = self._quantizer.frequencies
         values, cosets = np.empty(self.size, np.int32), np.zeros(self.size, np.uint8)
         self._quantizer.code.pop(stack, cosets, bins, odds, runs)
-        firsts, entries = self._group_starts(cosets), np.empty(self.size, np.uint16)
+        (groups, firsts), entries = self._groups(cosets), np.empty(self.size, np.uint16)
         ans.pop_entries(stack.words, stack.head, entries, firsts, starts, guesses)
-        escapes = ans.unsort_entries(values, bins, active, coded, cosets, firsts, entries)
+        escapes = ans.unsort_entries(values, groups, firsts, entries)
         wide, lengths = int(np.count_nonzero(shifts)), np.empty(escapes, np.uint8)
         ans.pop_extras(stack.words, stack.head, values, shifts, lengths, wide > 0)
         return Symbols(values, cosets)
 
-    def _group_starts(self, cosets: np.ndarray) -> np.ndarray:
-        firsts = np.zeros(GROUPS + 1, np.int64)
-        ans.find_groups(self._plan.bins, self._plan.active, self._plan.coded, cosets, firsts)
-        return firsts
+    def _groups(self, cosets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns each value's group, and where each group starts once the values are sorted."""
+        bins, _, active, coded, _ = self._plan
+        groups, firsts = np.empty(self.size, np.uint16), np.zeros(GROUPS + 1, np.int64)
+        ans.find_groups(bins, active, coded, cosets, groups, firsts)
+        return groups, firsts
