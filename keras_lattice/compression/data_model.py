@@ -5,10 +5,10 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_lattice.compression._exact.functions import as_array
 from keras_lattice.compression.exact_network import Function, NotReproducibleError, exact_network
 from keras_lattice.distributions.logistic_mixture import LOG_SCALE_LIMIT
 from keras_lattice_runtime._klt import arithmetic
-from keras_lattice_runtime._klt.arithmetic import as_array
 from keras_lattice_runtime._klt.coder import Coder, code_integers
 
 # Small passes keep a convolution's patches in cache.

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from keras_lattice.compression._exact.functions import as_array
 from keras_lattice.distributions.logistic_mixture import LOG_SCALE_LIMIT
 from keras_lattice.layers import LatticePrior
 from keras_lattice.networks.mixture_network import MixtureNetwork
 from keras_lattice_runtime._klt import arithmetic
-from keras_lattice_runtime._klt.arithmetic import as_array, exact_matmul, round_kernel
+from keras_lattice_runtime._klt.arithmetic import exact_matmul, round_kernel
 
 
 class Conditional(NamedTuple):
@@ -80,8 +81,8 @@ def _mixture(outputs: np.ndarray, count: int) -> Conditional:
 
 def _masked_network(network: MixtureNetwork) -> Callable[[np.ndarray], Iterator[np.ndarray]]:
     """Evaluates each hidden unit once, as soon as the coordinates that it sees are known."""
-    (first, first_unit), (second, second_unit), (last, last_unit) = map(
-        round_kernel, network.masked_kernels()
+    (first, first_unit), (second, second_unit), (last, last_unit) = (
+        round_kernel(as_array(kernel)) for kernel in network.masked_kernels()
     )
     first_bias, second_bias = as_array(network.first_bias), as_array(network.second_bias)
     size = network.size

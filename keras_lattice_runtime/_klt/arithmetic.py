@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
+# The format fixes these. The sigmoid's table has 256 entries a unit, from -18 to 18.
 _INPUT_BITS = 20
 _TABLE_STEPS, _TABLE_REACH = 256, 18
 
 
 def as_array(values: Any) -> np.ndarray:
-    """Returns a weight or a tensor as float64."""
+    """Returns a float64 copy of anything that NumPy can read."""
     return np.asarray(values).astype(np.float64)
 
 
