@@ -67,8 +67,9 @@ class ChunkCodec(NamedTuple):
         streams, _ = code_integers(
             coder, streams, count, (0, effort - 1), lambda _, k: (k + 1) / effort
         )
-        dither = self.latent_model.dither(self.key(start, streams), self.positions)
-        codes = self.latent_model.code(coder, codes, dither)
+        dithers = self.latent_model.dither_passes(self.header.seed, start, streams, self.positions)
+        codes, dither = self.latent_model.code_passes(coder, codes, dithers)
+        codes = codes.reshape(count, *self.positions, self.latent_model.size)
         if self.data_model is None:
             return Examples(streams, codes, np.zeros((count, 0), np.uint8))
         latents = self.latent_model.latents(codes, dither)

@@ -1,22 +1,24 @@
 """Entropy coding of dithered lattice codes."""
 
 import hashlib
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import checks
+from keras_lattice import _backend, checks
+from keras_lattice.compression._exact.functions import as_array
 from keras_lattice.compression.exact_prior import Conditional, exact_prior
 from keras_lattice.lattices import NoiseKey
-from keras_lattice.lattices.base import transform
 from keras_lattice.lattices.frame import get_frame
 from keras_lattice.layers import DitheredLattice, LatticePrior
 from keras_lattice_runtime._klt import arithmetic
-from keras_lattice_runtime._klt.arithmetic import as_array, ordered_matmul
+from keras_lattice_runtime._klt.arithmetic import ordered_matmul
 from keras_lattice_runtime._klt.coder import Coder, code_integers
+from keras_lattice_runtime._klt.dither import fractions
 
+# The format fixes both. The bounds hold the symbols of any int32 code.
 _SYMBOL_BOUNDS = (-(2**44), 2**44)
 _ROWS_PER_PASS = 4096
 
@@ -36,27 +38,64 @@ class LatentModel:
             f"{self.lattice.name} {prior.kind}".encode(), [steps, *prior.weights]
         )
 
-    def dither(self, key: NoiseKey, positions: tuple[int, ...]) -> np.ndarray:
-        """Returns the dither's coordinates in the basis, `(n, *positions, blocks, dim)`."""
-        fractions = key.uniform([*positions, len(self._scales), self.lattice.dim], tf.float64)
-        nearest = self.lattice.nearest(transform(fractions, self.lattice.basis))
-        return np.asarray(fractions.numpy() - self.lattice.coordinates(nearest).numpy())
+    def dither_passes(
+        self, seed: int, start: int, streams: np.ndarray, positions: tuple[int, ...]
+    ) -> Iterator[np.ndarray]:
+        """Yields the dither of the examples from `start` on, for one pass of rows at a time.
+
+        A row is one position of one example. Its dither is `(blocks, dim)`, in the basis.
+        """
+        rows_each = math.prod(positions)
+        count = len(streams) * rows_each
+        for first in range(0, count, _ROWS_PER_PASS):
+            rows = np.arange(first, min(first + _ROWS_PER_PASS, count))[:, None]
+            examples, places = np.divmod(rows, rows_each)
+            values = places * self.size + np.arange(self.size)
+            yield self._fold(fractions(seed, streams[examples], start + examples, values))
+
+    def code_passes(
+        self, coder: Coder, codes: np.ndarray | None, dithers: Iterable[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Writes `codes`, or reads them if `None`. Returns the codes and the dither of each row."""
+        shape = (-1, len(self._scales), self.lattice.dim)
+        symbols = None if codes is None else codes.reshape(shape) @ self._frame.to_symbols
+        found, used = [], []
+        for index, dither in enumerate(dithers):
+            rows = slice(index * _ROWS_PER_PASS, (index + 1) * _ROWS_PER_PASS)
+            found.append(self._code_rows(coder, None if symbols is None else symbols[rows], dither))
+            used.append(dither)
+        coordinates = np.concatenate(found) @ self._frame.to_coordinates
+        return coordinates.astype(np.int32), np.concatenate(used)
 
     def latents(self, codes: np.ndarray, dither: np.ndarray) -> np.ndarray:
-        """Returns `z - u`, shaped like `codes`."""
+        """Returns each lattice point minus its dither, shaped like `codes`."""
         unit = ordered_matmul(codes.reshape(dither.shape) - dither, self.lattice.basis)
         return np.asarray(unit * self._scales[:, None]).reshape(codes.shape)
 
+    @_backend.wide
+    def dither(self, key: NoiseKey, positions: tuple[int, ...]) -> np.ndarray:
+        """Returns the whole dither that `key` names, `(n, *positions, blocks, dim)`."""
+        values = as_array(key.uniform([*positions, self.size], "float64"))
+        return self._fold(values).reshape(*values.shape[:-1], len(self._scales), self.lattice.dim)
+
     def code(self, coder: Coder, codes: np.ndarray | None, dither: np.ndarray) -> np.ndarray:
-        """Writes `codes`, or reads them if `None`. Returns them as `(n, *positions, size)`."""
+        """`code_passes` for a whole dither. Returns the codes as `(n, *positions, size)`."""
         rows = dither.reshape(-1, *dither.shape[-2:])
-        symbols = None if codes is None else codes.reshape(rows.shape) @ self._frame.to_symbols
-        passes = [slice(i, i + _ROWS_PER_PASS) for i in range(0, len(rows), _ROWS_PER_PASS)]
-        found = [
-            self._code_rows(coder, None if symbols is None else symbols[p], rows[p]) for p in passes
-        ]
-        coordinates = np.concatenate(found) @ self._frame.to_coordinates
-        return np.asarray(coordinates, np.int32).reshape(*dither.shape[:-2], self.size)
+        passes = np.split(rows, range(_ROWS_PER_PASS, len(rows), _ROWS_PER_PASS))
+        return self.code_passes(coder, codes, passes)[0].reshape(*dither.shape[:-2], self.size)
+
+    @_backend.wide
+    def _fold(self, values: np.ndarray) -> np.ndarray:
+        """Moves fractions of the basis into the cell around 0, as `(rows, blocks, dim)`."""
+        if _backend.widest_float() != "float64":
+            raise ValueError(
+                "A `.klt` file needs float64, which this device lacks. Compress and decompress "
+                "inside `with keras.device('cpu'):`."
+            )
+        basis, values = self.lattice.basis, values.reshape(-1, self.lattice.dim)
+        nearest = as_array(self.lattice.nearest(_backend.convert(values @ basis)))
+        coordinates = values - np.rint(nearest @ np.linalg.inv(basis))
+        return np.asarray(coordinates).reshape(-1, len(self._scales), self.lattice.dim)
 
     def _code_rows(
         self, coder: Coder, symbols: np.ndarray | None, dither: np.ndarray

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_lattice import streams
+from keras_lattice import _backend, checks, streams
 from keras_lattice.compression.chunks import ChunkCodec, Examples
 from keras_lattice.compression.latent_model import LatentModel
 from keras_lattice.layers import DitheredLattice, LatticePrior
@@ -17,8 +17,9 @@ from keras_lattice_runtime._klt.container import Content, Header
 class LatticeCoder:
     """Entropy-codes the output of a `DitheredLattice` under a `LatticePrior`.
 
-    The bytes carry their shape and seed, decode on any machine, and come within a few dozen
-    of the prior's code length. Every call uses the layers' current weights.
+    The bytes record their shape and seed, and decode on any machine and back end. There are a few
+    dozen more of them than the prior's code length says. Every call uses the layers' current
+    weights. Methods take arrays or the back end's tensors, and return NumPy arrays or bytes.
 
     Args:
         quantizer: A built `DitheredLattice`. Its step Δ is the one used.
@@ -42,15 +43,15 @@ class LatticeCoder:
         return self.compress_codes(self.quantizer.encode(inputs, seed), seed)
 
     def decompress(self, data: bytes) -> np.ndarray:
-        """Returns the quantised values, `K(inputs + U) - U`."""
-        return np.asarray(self.quantizer.decode(*self._read(data)))
+        """Returns the quantised values, which are what the quantiser gives at inference."""
+        return np.asarray(_backend.to_numpy(self.quantizer.decode(*self._read(data))))
 
     def compress_codes(self, codes: Any, seed: int | None = None) -> bytes:
         """Returns the bytes of codes from `quantizer.encode(inputs, seed)`."""
         model = LatentModel(self.quantizer, self.prior)
-        codes = streams.gather(codes)
+        codes = checks.real_array("codes", streams.gather(codes))
         self.quantizer.grid.points(codes)  # Refuses what is not a code.
-        codes = np.asarray(codes).astype(np.int32)
+        codes = codes.astype(np.int32)
         seed = self.quantizer.seed if seed is None else seed
         header = Header.plan(Content.CODES, model.fingerprint, codes.shape, codes.dtype, seed)
         codec, file = ChunkCodec(header, model, codes.shape[1:-1]), io.BytesIO()

@@ -11,7 +11,7 @@ import numpy as np
 
 from keras_lattice_runtime._errors import FormatError
 
-_TOTAL = 2**24
+_TOTAL = 2**24  # A probability is a whole number of parts in this many.
 # A state of 2^32 to start from. A decoder that falls below it has run out of data.
 _INITIAL_WORDS = (0, 1)
 _MODEL = constriction.stream.model.Categorical(perfect=False)

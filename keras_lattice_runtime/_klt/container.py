@@ -22,6 +22,7 @@ MAX_EFFORT = 4096
 MAX_EXAMPLE_VALUES = 2**24
 _MAX_RANK = 8
 _MAX_METADATA_BYTES = 2**26
+# A chunk holds at most so many values and examples, but always one whole example.
 _CHUNK_VALUES, _CHUNK_EXAMPLES = 2**20, 4096
 _DTYPES = ["|b1", "|i1", "|u1"] + [f"{o}{k}{n}" for o in "<>" for k in "iuf" for n in (2, 4, 8)]
 
@@ -144,6 +145,8 @@ def read_header(source: bytes | BinaryIO) -> Header:
     _, version, content, fingerprint, seed, effort, chunk_size, count, dtype, rank, extra = (
         _FIXED.unpack(body)
     )
+    if extra > _MAX_METADATA_BYTES:
+        raise FormatError("The file is damaged: its header claims more than 64 MiB of metadata.")
     body += _read(file, 4 * rank + extra)
     if _read(file, 4) != struct.pack("<I", zlib.crc32(body)):
         raise FormatError("The file is damaged: its header fails its checksum.")
@@ -155,12 +158,11 @@ def read_header(source: bytes | BinaryIO) -> Header:
     known = version and content <= max(Content) and dtype in _DTYPES
     if not (known and seed < 2**63 and 1 <= effort <= MAX_EFFORT):
         raise FormatError("The file is damaged: its header holds an impossible value.")
+    _check_framing(file, -(-count // chunk_size))
     metadata = _unpack_metadata(body[len(body) - extra :])
-    header = Header(
+    return Header(
         Content(content), fingerprint, seed, effort, shape, np.dtype(dtype), chunk_size, metadata
     )
-    _check_framing(file, header)
-    return header
 
 
 def read_chunks(file: BinaryIO, header: Header, start: int, stop: int) -> Iterator[Chunk]:
@@ -197,6 +199,7 @@ def _largest_chunk(shape: tuple[int, ...]) -> int:
 
 
 def _seal(chunk: Chunk) -> int:
+    """Returns the checksum of a chunk's bytes and of its place in the file."""
     return zlib.crc32(struct.pack("<QI", chunk.start, chunk.checksum) + chunk.payload)
 
 
@@ -214,11 +217,12 @@ def _read(file: BinaryIO, size: int) -> bytes:
     return file.read(size)
 
 
-def _check_framing(file: BinaryIO, header: Header) -> None:
+def _check_framing(file: BinaryIO, chunk_count: int) -> None:
+    """Raises unless the rest of the file is just so many chunks. It reads only their sizes."""
     first_chunk = file.tell()
-    for _ in range(header.chunk_count):
+    for _ in range(chunk_count):
         file.seek(_CHUNK.unpack(_read(file, _CHUNK.size))[0], io.SEEK_CUR)
-    _read(file, 0)
+    _read(file, 0)  # Raises if the last chunk ends beyond the file.
     if extra := _remaining(file):
         raise FormatError(f"The file is damaged: {extra} bytes follow its last chunk.")
     file.seek(first_chunk)

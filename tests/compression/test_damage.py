@@ -1,11 +1,13 @@
 import dataclasses
 import io
+import tracemalloc
 
 import numpy as np
 import pytest
 
 import keras_lattice as kl
-from keras_lattice.compression import container, read_header
+from keras_lattice.compression import read_header
+from keras_lattice_runtime._klt import container
 from tests.helpers import MODELS, built, perturb, stripes
 
 X = stripes(10)
@@ -16,10 +18,11 @@ def model():
     return built(MODELS["direct"](), X)
 
 
-@pytest.fixture
-def data(model, monkeypatch):
-    monkeypatch.setattr(container, "_CHUNK_EXAMPLES", 4)
-    return model.compress(X)
+@pytest.fixture(scope="module")
+def data(model):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(container, "_CHUNK_EXAMPLES", 4)
+        return model.compress(X)
 
 
 def rewrite(data, change_chunks=list, **changes):
@@ -80,6 +83,24 @@ def test_a_forged_payload_is_noticed(model, data, size, rng):
 def test_a_forged_header_is_refused(model, data, changes, message):
     with pytest.raises(kl.FormatError, match=message):
         model.decompress(rewrite(data, **changes))
+
+
+def test_a_claimed_shape_is_refused_in_little_memory(model):
+    coder = kl.LatticeCoder(model.quantizer, model.prior)
+    forged = rewrite(coder.compress(np.ones((1, 4, 16))), shape=(1, 2**20, 16), chunk_size=1)
+    tracemalloc.start()
+    try:
+        with pytest.raises(kl.FormatError, match="does not decode"):
+            coder.decompress(forged)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 20e6  # The claimed shape's dither alone would take 134 MB.
+
+
+def test_a_claimed_size_of_metadata_is_refused_before_it_is_read(data):
+    with pytest.raises(kl.FormatError, match="64 MiB of metadata"):
+        read_header(data[:41] + b"\x7f" + data[42:])
 
 
 def test_other_models_versions_and_files_are_named_as_such(model, data):

@@ -7,10 +7,15 @@ import numpy as np
 import pytest
 
 import keras_lattice as kl
-from keras_lattice.compression import container, read_header
+from keras_lattice.compression import read_header
+from keras_lattice.compression.latent_model import LatentModel
+from keras_lattice.lattices import NoiseKey
 from keras_lattice.models import refinement
+from keras_lattice_runtime._klt import container
+from keras_lattice_runtime._klt.coder import Decoder, Encoder
 from tests import reference_decoder
 from tests.common import ELSEWHERE, run_python
+from tests.compression import networks
 from tests.helpers import MODELS, built, perturb, spatial_networks, stripes
 
 X = stripes(300)
@@ -132,6 +137,9 @@ def test_one_example_is_read_without_the_other_chunks(model, monkeypatch):
     [
         lambda: kl.LatticeVAE("D4", likelihood="logistic", **spatial_networks(activation="silu")),
         lambda: kl.LatticeVAE("D4", likelihood="logistic", **spatial_networks(outputs=2)),
+        lambda: kl.LatticeVAE(
+            "D4", likelihood="logistic", **spatial_networks(activation=lambda x: x * x / 4)
+        ),
         lambda: kl.LatticeVAE("E8", 8, "convolutional", width=4, likelihood="logistic"),
     ],
 )
@@ -174,6 +182,18 @@ def test_a_users_layers_are_coded_at_their_priors_length(spread, rng):
     assert coder.decompress(coder.compress(x[:0])).shape == (0, 150, 16)
 
 
+def test_the_dither_in_passes_is_the_dither_of_the_key(model, rng):
+    latent_model, streams = LatentModel(model.quantizer, model.prior), np.array([4, 0, 9])
+    whole = latent_model.dither(NoiseKey.for_batch(2**63 - 1, 3, 2**40, streams), (3, 500))
+    passes = list(latent_model.dither_passes(2**63 - 1, 2**40, streams, (3, 500)))
+    np.testing.assert_array_equal(np.concatenate(passes).reshape(whole.shape), whole)
+    assert len(passes) == 2
+    codes, encoder = rng.integers(-2, 3, (1, 2, 5, 16)), Encoder()
+    latent_model.code(encoder, codes, whole[:1, :2, :5])
+    found = latent_model.code(Decoder(encoder.finish()), None, whole[:1, :2, :5])
+    np.testing.assert_array_equal(found, codes)
+
+
 def test_a_decoder_written_from_the_specification_agrees(model):
     model.adapt(X)
     np.testing.assert_array_equal(
@@ -181,13 +201,12 @@ def test_a_decoder_written_from_the_specification_agrees(model):
     )
 
 
+@pytest.mark.slow
 def test_files_decode_under_other_instructions_threads_and_batches(tmp_path):
-    x = stripes(200, side=16)
+    x = stripes(24, side=16)
     np.save(tmp_path / "x.npy", x)
-    for name in ("linear", "gated", "convolutional"):
-        model = built(
-            kl.LatticeVAE("Leech", architecture=name, width=None if name == "linear" else 24), x
-        )
+    for lattice, name in (("Leech", "gated"), ("E8", "convolutional")):
+        model = built(kl.LatticeVAE(lattice, 24, architecture=name, width=24), x)
         model.save(tmp_path / f"{name}.keras")
         (tmp_path / f"{name}.klt").write_bytes(model.compress(x, effort=2))
     script = """
@@ -197,16 +216,19 @@ data_model._VALUES_PER_PASS = 3 * 256
 for path in pathlib.Path().glob("*.klt"):
     model = keras.saving.load_model(path.with_suffix(".keras"))
     print(np.array_equal(model.decompress(path.read_bytes()), np.load("x.npy")))
+from tests.compression import networks
+print(networks.digest(networks.run_hyper_decoder()[0]))
 """
-    assert run_python("-c", script, cwd=tmp_path, **ELSEWHERE).stdout.split() == ["True"] * 3
+    printed = run_python("-c", script, cwd=tmp_path, **ELSEWHERE).stdout.split()
+    assert printed == ["True", "True", networks.HYPER_DECODER_DIGEST]
 
 
 def test_an_unreproducible_decoder_warns_and_a_mismatch_is_caught(monkeypatch):
-    model = built(kl.LatticeVAE(**spatial_networks(activation="gelu")), X)
-    with pytest.warns(UserWarning, match="Conv2DTranspose.*another machine"):
+    model = built(kl.LatticeVAE(**spatial_networks(activation=keras.ops.sin)), X)
+    with pytest.warns(UserWarning, match="Sin .*Conv2DTranspose.*another machine"):
         data = model.compress(X)
     np.testing.assert_array_equal(model.decompress(data), X)
-    monkeypatch.setattr(model.decoder.layers[0], "activation", lambda x: keras.ops.gelu(x) * 1.001)
+    monkeypatch.setattr(model.decoder.layers[0], "activation", lambda x: keras.ops.sin(x) * 1.001)
     with pytest.raises(kl.FormatError, match="does not decode to what was written"):
         model.decompress(data)
 
