@@ -27,7 +27,7 @@ ERROR_WEIGHT = 0.013  # Bits a pixel for a unit of mean squared error: CompressA
 LATENT_GAIN = 8.0  # Latents start well above the rounding step, which shortens the training.
 # Each stage's crop, batch and share of the steps. Small crops are cheap, and large ones show the
 # hyper-networks what the inside of a picture looks like.
-STAGES = ((64, 8, 0.9), (256, 2, 0.1))
+STAGES = ((64, 8, 0.9), (192, 2, 0.1))
 STRIDE = 64  # Of the side latent. The main latent's is 16.
 VALIDATION_SHARE = 0.05
 HEADER = struct.Struct("<HHfI")  # A file's height, width, step, and the length of its side latent.
@@ -234,7 +234,7 @@ def main() -> None:
     add = parser.add_argument
     add("train", type=pictures_in, help="a folder of photographs; the last 5%% are for `adapt`")
     add("test", type=pictures_in, help="another folder, such as the Kodak set")
-    add("--steps", type=int, default=12_000, help="of training (%(default)s)")
+    add("--steps", type=int, default=4_500, help="of training (%(default)s)")
     add("--weights", type=Path, help="of an earlier run, to skip the training")
     add("--out", type=Path, default=Path("runs/hyperprior"), help="(%(default)s)")
     add("--decode", action="store_true", help="only decode the files of an earlier run")

@@ -11,6 +11,7 @@ from keras_lattice.entropy import LatticeEntropyModel
 from keras_lattice.lattices import Code, Lattice, ProductLattice, get_lattice
 from keras_lattice.layers import (
     FSQ,
+    GDN,
     CompressedEmbedding,
     DitheredLattice,
     LatticePrior,
@@ -24,6 +25,7 @@ from keras_lattice_runtime import __version__ as __version__
 
 __all__ = [
     "FSQ",
+    "GDN",
     "Code",
     "CompressedEmbedding",
     "DitheredLattice",

@@ -34,8 +34,8 @@ def exact_prior(prior: LatticePrior) -> ExactPrior:
             "one coordinate at a time. Received: prior='theta'"
         )
     if prior.kind == "laplace":
-        return _laplace(as_array(prior.parameters.log_rate), prior.lattice.dim)
-    return _mixtures(prior.parameters)
+        return _laplace(as_array(prior.probability_model.log_rate), prior.lattice.dim)
+    return _mixtures(prior.probability_model)
 
 
 def _laplace(log_rates: np.ndarray, dim: int) -> ExactPrior:

@@ -3,6 +3,7 @@
 from keras_lattice.layers.compressed_embedding import CompressedEmbedding
 from keras_lattice.layers.dithered_lattice import DitheredLattice
 from keras_lattice.layers.fsq import FSQ
+from keras_lattice.layers.gdn import GDN
 from keras_lattice.layers.lattice_detokenizer import LatticeDetokenizer
 from keras_lattice.layers.lattice_prior import LatticePrior
 from keras_lattice.layers.lattice_quantizer import LatticeQuantizer
@@ -14,6 +15,7 @@ from keras_lattice.networks.residual_block import ResidualBlock
 
 __all__ = [
     "FSQ",
+    "GDN",
     "CompressedEmbedding",
     "DitheredLattice",
     "GatedDense",

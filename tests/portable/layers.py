@@ -23,6 +23,8 @@ LAYERS = {
 
 # These take row numbers, not channels, so each has a test file of its own.
 LOOKUP_LAYERS = {kl.CompressedEmbedding}
+# These quantise nothing, and are tested apart too.
+NETWORK_LAYERS = {kl.GDN}
 
 
 def functional(layer):
