@@ -85,11 +85,20 @@ def widest_int() -> str:
     raise NotImplementedError
 
 
-def wide(function: Function) -> Function:
-    """Makes 64-bit types available while `function` runs.
+def placed(function: Function) -> Function:
+    """Has `function` make its constants on the device of its first tensor argument.
 
-    Only JAX needs this. There it affects the calling thread alone, and the results are narrowed to
-    32 bits on the way out, unless the caller has 64 bits too.
+    Only PyTorch needs this. Keras has a default device there, such as the first GPU, but a user's
+    tensors may be on any other.
+    """
+    raise NotImplementedError
+
+
+def wide(function: Function) -> Function:
+    """Makes 64-bit types available while `function` runs, and does what `placed` does.
+
+    Only JAX lacks those types. There the change affects the calling thread alone, and the results
+    are narrowed to 32 bits on the way out, unless the caller has 64 bits too.
     """
     raise NotImplementedError
 
@@ -100,7 +109,7 @@ def in_xla() -> bool:
 
 
 def compiled(function: Function) -> Function:
-    """Returns `function` traced once and not at every use. PyTorch runs it as it is.
+    """Returns `function` traced once and not at every use. On PyTorch it is `placed`.
 
     Its arguments are tensors, whose first axis may differ from call to call. It must not read
     variables. On JAX it is also compiled.
@@ -187,6 +196,10 @@ def eagerly() -> AbstractContextManager[Any]:
 
 def with_gradient(x: Tensor, rule: Callable[..., Tensor], *context: Tensor) -> Tensor:
     """Returns `x` with the gradient `rule(upstream, x, *context)`. The context gets none."""
+
+
+def next_stream(generator: Any) -> Tensor:
+    """Advances a `keras.random.SeedGenerator`, and returns the count of its earlier draws."""
 
 
 def replica_id() -> Any:

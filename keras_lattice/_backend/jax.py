@@ -160,8 +160,11 @@ def in_xla() -> bool:
 needs_fixed_shapes = in_xla
 
 
-def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def _unchanged(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
+
+
+placed = uncompiled = _unchanged
 
 
 def float_bits(x: jax.Array) -> jax.Array:
@@ -223,6 +226,10 @@ _with_gradient.defvjp(
     lambda rule, x, context: (x, (x, *context)),
     lambda rule, saved, upstream: (rule(upstream, *saved), None),
 )
+
+
+def next_stream(generator: keras.random.SeedGenerator) -> Any:
+    return generator.next()[1]
 
 
 def replica_id() -> int:

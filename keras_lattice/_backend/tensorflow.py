@@ -107,7 +107,7 @@ def _unchanged(function: Function) -> Function:
     return function
 
 
-fused = uncompiled = wide = _unchanged
+fused = placed = uncompiled = wide = _unchanged
 
 
 def in_xla() -> bool:
@@ -208,6 +208,10 @@ def with_gradient(x: tf.Tensor, rule: Callable[..., tf.Tensor], *context: tf.Ten
         return tf.identity(tensors[0]), gradient
 
     return identity(x, *context)
+
+
+def next_stream(generator: Any) -> tf.Tensor:
+    return generator.next()[1]
 
 
 def replica_id() -> Any:

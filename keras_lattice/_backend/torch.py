@@ -1,16 +1,19 @@
 """The PyTorch back end. `interface.py` says what each name means."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import keras
 import numpy as np
 import torch
+from torch.utils.module_tracker import ModuleTracker
 
-from keras_lattice._backend.interface import OP_NAMES, Function, State
+from keras_lattice._backend.interface import OP_NAMES, State
+from keras_lattice._backend.torch_calls import is_recording
 from keras_lattice._backend.torch_module import LayerMixin as LayerMixin
-from keras_lattice._backend.torch_module import sublayers
+from keras_lattice._backend.torch_state import sublayers
 
 
 def _reduction(reduce: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
@@ -51,6 +54,7 @@ OPS: dict[str, Callable[..., Any]] = {
     ),
     "cast": _cast,
     "cumsum": lambda x, axis=0: torch.cumsum(x, axis, dtype=x.dtype),
+    "einsum": torch.einsum,
     "expand_dims": lambda x, axis: x.unsqueeze(axis),
     "log_sigmoid": torch.nn.functional.logsigmoid,
     "logsumexp": _reduction(torch.logsumexp),
@@ -60,6 +64,7 @@ OPS: dict[str, Callable[..., Any]] = {
     "minimum": _extreme(torch.minimum, "max"),
     "ndtri": torch.special.ndtri,
     "pad": lambda x, widths: torch.nn.functional.pad(x, [n for ends in widths[::-1] for n in ends]),
+    "repeat": lambda x, count, axis=None: torch.repeat_interleave(x, count, axis),
     "softplus": torch.nn.functional.softplus,
     "sort": lambda x, axis=-1: torch.sort(x, axis).values,
     "split": lambda x, places, axis=0: list(torch.tensor_split(x, places, axis)),
@@ -72,7 +77,7 @@ OPS: dict[str, Callable[..., Any]] = {
 
 
 class Cell:
-    """A plain number will do: PyTorch runs eagerly, and `torch.compile` notices when it changes."""
+    """A plain number will do, since a layer whose attribute is set is compiled again."""
 
     holder = None
 
@@ -95,7 +100,10 @@ def is_tensor(x: Any) -> bool:
 
 
 def is_concrete(x: torch.Tensor) -> bool:
-    return not (x.is_meta or torch.compiler.is_compiling() or torch.jit.is_tracing())
+    if is_recording() or x.is_meta or torch.jit.is_tracing():
+        return False
+    # `torch.func.grad` and `vmap` wrap a tensor in one whose values cannot be read.
+    return torch.func.debug_unwrap(x) is x
 
 
 def convert(x: Any) -> torch.Tensor:
@@ -129,11 +137,21 @@ def widest_int() -> str:
     return "int64"
 
 
-def _unchanged(function: Function) -> Function:
+def placed(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        first = next((x for x in (*args, *kwargs.values()) if is_tensor(x)), None)
+        with contextlib.nullcontext() if first is None else keras.device(str(first.device)):
+            return function(*args, **kwargs)
+
+    return call
+
+
+compiled = wide = placed
+
+
+def fused(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
-
-
-compiled = fused = wide = _unchanged
 
 
 def in_xla() -> bool:
@@ -187,6 +205,7 @@ def reshape_after(
     return x.reshape((*like.shape[:end], *shape))
 
 
+@placed
 def precise_matmul(rows: torch.Tensor, matrix: np.ndarray) -> torch.Tensor:
     with full_precision(rows):
         dtype = widest_float()
@@ -253,6 +272,16 @@ class _WithGradient(torch.autograd.Function):
 
 def with_gradient(x: torch.Tensor, rule: Callable[..., Any], *context: torch.Tensor) -> Any:
     return _WithGradient.apply(rule, x, *context) if x.requires_grad else x
+
+
+def next_stream(generator: keras.random.SeedGenerator) -> torch.Tensor:
+    if not is_recording() and ModuleTracker().is_bw:
+        raise RuntimeError(
+            "A layer of keras_lattice that draws noise cannot run under `torch.utils.checkpoint`. "
+            "The backward pass would draw other noise than the forward pass, and the gradients "
+            "would be wrong. Call the layer outside the checkpointed function."
+        )
+    return keras.ops.convert_to_tensor(generator.next()[1])
 
 
 def replica_id() -> int:

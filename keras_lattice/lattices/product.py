@@ -77,11 +77,13 @@ class ProductLattice:
         """The inverse of `split`."""
         return reshape_last(blocks, 2, [self.dim])
 
+    @_backend.placed
     def to_unit(self, x: Any) -> Tensor:
         """Splits `x` into blocks and divides each by its step."""
         x = checks.as_float("x", x)
         return self.split(x) / ops.cast(self._exact_scales, x.dtype)[..., None]
 
+    @_backend.placed
     def from_unit(self, blocks: Tensor) -> Tensor:
         """The inverse of `to_unit`."""
         return self.join(blocks * ops.cast(self._exact_scales, blocks.dtype)[..., None])

@@ -162,6 +162,9 @@ class DitheredLattice(LatticeLayer):
             self.seed = int(np.asarray(stored.pop("seed")))
         super().load_own_variables(stored)
 
+    def _fits_in_graph(self, training: bool | None) -> bool:
+        return not self.lattice._search_loops
+
     def compute_output_shape(self, input_shape: Shape) -> Any:
         if self.return_scale:
             axis = self._channel_axis(input_shape)

@@ -153,6 +153,9 @@ class LatticePrior(LatticeLayer):
             raise checks.invalid("scale.shape[-1]", f"1 or {self.blocks}", scale.shape[-1])
         return scale * constant_like(scale, np.ones(self.blocks))
 
+    def _fits_in_graph(self, training: bool | None) -> bool:
+        return not self.lattice._search_loops
+
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return self._without_channels(input_shape)
 

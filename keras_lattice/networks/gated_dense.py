@@ -38,6 +38,9 @@ class GatedDense(Composite):
         gates, values = ops.split(self.dense(inputs), 2, -1)
         return ops.sigmoid(gates) * ops.relu(values)
 
+    def _fits_in_graph(self, training: bool | None) -> bool:
+        return True
+
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return (*input_shape[:-1], self.units)
 

@@ -29,5 +29,8 @@ class ResidualBlock(Composite):
     def call(self, inputs: Tensor) -> Tensor:
         return inputs + self.second(self.first(ops.relu(inputs)))
 
+    def _fits_in_graph(self, training: bool | None) -> bool:
+        return True
+
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape
