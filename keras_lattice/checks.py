@@ -6,7 +6,6 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-import keras
 import numpy as np
 
 from keras_lattice import _backend, exporting
@@ -49,7 +48,7 @@ def real_array(name: str, values: Any) -> np.ndarray:
 
 def as_tensor(name: str, values: Any) -> Tensor:
     """Converts to a real tensor. Python floats keep their 64 bits where the back end has them."""
-    if not _backend.is_tensor(values) and not isinstance(values, keras.Variable):
+    if not _backend.is_tensor_or_variable(values):
         values = real_array(name, values)
         if values.dtype.kind in "iu" and _backend.widest_int() == "int32":
             # JAX would wrap a larger integer around without a word.

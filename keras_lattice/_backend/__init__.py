@@ -58,9 +58,19 @@ words_as_seed = _current.words_as_seed
 xor_shift = _current.xor_shift
 
 
+def name_of(dtype: Any) -> str:
+    """Returns the name of one of NumPy's or the back end's types, such as `"float32"`."""
+    return str(keras.backend.standardize_dtype(dtype))
+
+
 def dtype_name(x: Tensor) -> str:
-    """Returns the name of a tensor's type, such as `"float32"`."""
-    return str(keras.backend.standardize_dtype(x.dtype))
+    """Returns the name of a tensor's type."""
+    return name_of(x.dtype)
+
+
+def is_tensor_or_variable(x: Any) -> bool:
+    """Tells whether `x` is one of the back end's tensors, or one of Keras's variables."""
+    return is_tensor(x) or isinstance(x, keras.Variable)
 
 
 def to_numpy(x: Any) -> Any:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import keras
 import numpy as np
 
 from keras_lattice import _backend, backend, checks, exporting
@@ -52,7 +51,7 @@ class NoiseKey(NamedTuple):
         """Returns `(n, *shape)` fractions in [0, 1). Positions count in row-major order."""
         exporting.refuse("A dither or other noise, whose generator needs 64-bit integers,")
         sizes = ops.unstack(shape) if _backend.is_tensor(shape) else shape
-        dtype = keras.backend.standardize_dtype(dtype)
+        dtype = _backend.name_of(dtype)
         dtype = _backend.widest_float() if dtype == "float64" else dtype
         bits = np.finfo(dtype).nmant + 1
         words = _words(*map(as_words, (*self, ops.arange(math.prod(sizes)))))

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import keras
 import numpy as np
 
 from keras_lattice import _backend, checks
@@ -31,7 +30,7 @@ class ProductLattice:
             raise checks.invalid("scales", "a vector with one step for each block", scales)
         # Numbers are kept as given too, since JAX has just rounded them to float32.
         self._exact_scales = self._scales
-        if not _backend.is_tensor(scales) and not isinstance(scales, keras.Variable):
+        if not _backend.is_tensor_or_variable(scales):
             self._exact_scales = checks.real_array("scales", scales).copy()
             for scale in self._exact_scales.flat:
                 checks.positive("scales", scale)

@@ -16,7 +16,8 @@ def only_on(*backends):
 
 def as_numpy(outputs):
     def convert(x):
-        return x.numpy(force=True) if BACKEND == "torch" and framework.is_tensor(x) else np.array(x)
+        is_torch = BACKEND == "torch" and framework.is_tensor(x)
+        return np.array(x.numpy(force=True) if is_torch else x)
 
     return keras.tree.map_structure(convert, outputs)
 

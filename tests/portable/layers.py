@@ -30,3 +30,10 @@ NETWORK_LAYERS = {kl.GDN}
 def functional(layer):
     inputs = keras.Input((None, 16))
     return keras.Model(inputs, layer(inputs))
+
+
+def unseeded(create):
+    """A new layer, with a name and a seed of its own, as each run of a user's script makes it."""
+    layer = create()
+    config = {**layer.get_config(), "name": None}
+    return type(layer).from_config(config | ({"seed": None} if "seed" in config else {}))

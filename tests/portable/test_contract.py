@@ -1,16 +1,27 @@
 """What every public layer promises, on every back end."""
 
+import contextlib
 import copy
 import pickle
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import keras
 import numpy as np
 import pytest
 
 import keras_lattice as kl
-from tests.portable.helpers import BACKEND, as_numpy, compiled, perturb, with_gradient
-from tests.portable.layers import LAYERS, functional
+from tests.helpers import op_types, reloaded
+from tests.portable.helpers import (
+    BACKEND,
+    as_numpy,
+    compiled,
+    framework,
+    only_on,
+    perturb,
+    with_gradient,
+)
+from tests.portable.layers import LAYERS, LOOKUP_LAYERS, functional, unseeded
 
 X = np.float32(np.random.default_rng(0).normal(size=(4, 3, 16)))
 # No two rows are alike, one is all masked, and one is not masked at all.
@@ -38,7 +49,7 @@ def test_the_contract_covers_every_public_layer():
     public = {getattr(kl, name) for name in kl.__all__}
     layers = {c for c in public if isinstance(c, type) and issubclass(c, keras.layers.Layer)}
     models = {c for c in layers if issubclass(c, keras.Model)}
-    assert layers - models == {type(create()) for create in LAYERS.values()}
+    assert layers - models - LOOKUP_LAYERS == {type(create()) for create in LAYERS.values()}
 
 
 @pytest.mark.parametrize(("shape", "training"), [((0, 16), True), ((0, 3, 16), False)])
@@ -79,21 +90,24 @@ def test_fit_trains_every_weight_through_masks_and_an_overflow(create, policy):
             self.masking, self.layer = keras.layers.Masking(), create()
             self.dense = keras.layers.Dense(16, kernel_initializer=keras.initializers.Identity(4))
 
-        def call(self, inputs):
-            return keras.tree.flatten(self.layer(self.dense(self.masking(inputs))))[0]
+        def call(self, inputs, training=False):
+            first, *others = keras.tree.flatten(self.layer(self.dense(self.masking(inputs))))
+            if isinstance(self.layer, kl.LatticeEntropyModel):
+                self.add_loss(keras.ops.mean(others[0]) / 100)  # Its prior learns from the nats.
+            return first
 
     model, x = Model(), np.tile(X / 4 * MASK[..., None], (2, 1, 1))
     targets = np.ones(model(keras.KerasTensor(x.shape)).shape, np.float32)
     before = as_numpy([weight.value for weight in perturb(model).trainable_weights])
     x[0, 1] = 3e4  # Finite in float16, but not once it is multiplied by 4.
     optimizer = keras.optimizers.LossScaleOptimizer(keras.optimizers.SGD(0.1), initial_scale=4.0)
-    model.compile(optimizer, "mae", jit_compile=BACKEND == "jax")
+    model.compile(
+        optimizer, lambda true, found: keras.ops.abs(true - found), jit_compile=BACKEND == "jax"
+    )
     model.fit(x, targets, batch_size=4, shuffle=False, verbose=0)
     for old, weight in zip(before, model.trainable_weights, strict=True):
         assert np.isfinite(as_numpy(weight.value)).all(), weight.path
-        # The entropy model's prior learns from its second output, which the loss leaves out.
-        is_unused = isinstance(model.layer, kl.LatticeEntropyModel) and "dense" not in weight.path
-        assert is_unused or not np.array_equal(as_numpy(weight.value), old), weight.path
+        assert not np.array_equal(as_numpy(weight.value), old), weight.path
 
 
 @slow
@@ -102,9 +116,8 @@ def test_half_precision_saving_and_copying_change_nothing(create, policy, tmp_pa
     layer = create()
     assert type(layer).from_config(layer.get_config()).get_config() == layer.get_config()
     model = perturb(functional(layer))
-    model.save(tmp_path / "model.keras")
     twins = [
-        keras.saving.load_model(tmp_path / "model.keras").layers[-1],
+        reloaded(model, tmp_path).layers[-1],
         copy.deepcopy(layer),
         pickle.loads(pickle.dumps(layer)),
     ]
@@ -125,11 +138,72 @@ def test_a_frozen_layer_has_nothing_to_train_even_after_loading(create, tmp_path
     assert not functional(frozen).trainable_weights
     model = functional(layer)
     count, layer.trainable = len(model.trainable_weights), False
-    model.save(tmp_path / "model.keras")
-    loaded = keras.saving.load_model(tmp_path / "model.keras")
+    loaded = reloaded(model, tmp_path)
     assert not loaded.trainable_weights
     loaded.layers[-1].trainable = True
     assert len(loaded.trainable_weights) == count
+
+
+@slow
+def test_a_sublayer_loads_as_frozen_or_as_quantised_as_it_was(tmp_path):
+    inputs, tokenizer = keras.Input((3, 16)), kl.LatticeTokenizer(levels=(8, 5), blocks=1)
+    model = keras.Model(inputs, tokenizer(kl.layers.GatedDense(16)(inputs)))
+    tokenizer.project_out.trainable = False
+    assert len(reloaded(model, tmp_path).trainable_weights) == 4
+    model.quantize("int8")
+    assert_same(compiled(reloaded(model, tmp_path))(X), compiled(model)(X))
+
+
+@slow
+def test_weights_loaded_into_a_traced_twin_give_the_same_outputs(create, tmp_path):
+    saved, twin = perturb(functional(unseeded(create))), functional(unseeded(create))
+    twin.predict_on_batch(X)
+    saved.save_weights(tmp_path / "model.weights.h5")
+    twin.load_weights(tmp_path / "model.weights.h5")
+    assert_same(twin.predict_on_batch(X), compiled(lambda x: call(saved, x))(X), 1e-5)
+
+
+@slow
+def test_layers_chain_in_a_compiled_sequential_model():
+    chain = [kl.LatticeQuantizer("D4", 0.1), kl.DitheredLattice("D4"), kl.LatticePrior("D4")]
+    model = keras.Sequential([keras.Input((3, 16)), keras.layers.Dense(4), *chain])
+    model.compile(keras.optimizers.SGD(0.03), lambda _, rate: rate, jit_compile=True)
+    with contextlib.ExitStack() as stack:
+        if BACKEND == "torch":  # Its last stage, which compiles C++, would take a minute.
+            stack.enter_context(framework.compiler.set_stance(force_backend="aot_eager"))
+        losses = model.fit(X, np.zeros((4, 3)), epochs=40, verbose=0).history["loss"]
+    assert losses[-1] < losses[0] / 2
+
+
+@only_on("tensorflow", "torch")
+def test_threads_share_a_layer_and_keras_masks_pass_through_it(create):
+    layer, x = create(), keras.layers.Masking()(X * MASK[..., None])
+    expected = layer(x)
+    assert_same(expected, layer(X, mask=MASK))
+    first = keras.tree.flatten(expected)[0]
+    assert_same(first._keras_mask, MASK)
+    with ThreadPoolExecutor(2) as pool:
+        for outputs in pool.map(layer, [x] * 3):
+            assert_same(outputs, expected)
+
+
+@slow
+@only_on("tensorflow")
+def test_xla_and_a_saved_model_agree_with_eager_calls_for_unknown_shapes(create, tmp_path):
+    model = perturb(functional(create()))
+    expected, signature = model(X), [framework.TensorSpec([None, None, 16])]
+    assert_same(framework.function(model, signature, jit_compile=True)(X), expected, 1e-5)
+    model.export(tmp_path / "exported", verbose=False)
+    served = framework.saved_model.load(tmp_path / "exported")
+    assert_same(served.serve(X), expected, 1e-5)
+
+
+@only_on("tensorflow")
+def test_a_replica_never_waits_for_a_check(create, strategy):
+    with strategy.scope():
+        model = functional(create())
+    step = framework.function(lambda: strategy.run(model, (X,)), autograph=False)
+    assert "Assert" not in op_types(step.get_concrete_function())
 
 
 def test_a_mask_never_enlarges_the_inputs(create):
@@ -139,10 +213,11 @@ def test_a_mask_never_enlarges_the_inputs(create):
             compiled(lambda x, mask: layer(x, mask=mask))(inputs, wrong)
 
 
-def test_a_mask_may_have_axes_of_one_and_any_type():
-    layer = kl.LatticeQuantizer("Z")
+@only_on("tensorflow", "torch")
+def test_a_mask_may_have_axes_of_one_and_any_type(create):
+    layer = create()
     for mask, meant in ((MASK[..., None], MASK), (MASK[:1], MASK[[0] * 4]), (1.0 * MASK, MASK)):
-        assert_same(layer(X, mask=mask), np.round(X) * meant[..., None])
+        assert_same(layer(X, mask=mask), layer(X, mask=meant))
 
 
 def test_keras_masks_reach_a_prior_that_is_given_a_scale():

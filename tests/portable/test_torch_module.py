@@ -1,6 +1,7 @@
 """Every layer as the child of a plain `torch.nn.Module`."""
 
 import copy
+import functools
 import io
 import warnings
 
@@ -11,7 +12,7 @@ import pytest
 import keras_lattice as kl
 from tests.portable.helpers import framework as torch
 from tests.portable.helpers import only_on, perturb
-from tests.portable.layers import LAYERS
+from tests.portable.layers import LAYERS, unseeded
 
 pytestmark = only_on("torch")
 
@@ -30,38 +31,56 @@ def around(layer):
     return torch.nn.Sequential(torch.nn.Linear(16, 16), layer)
 
 
+def trained(create, x):
+    module = around(create())
+    module(x)
+    perturb(module[1])
+    return module
+
+
+def loss(outputs):
+    return sum(y.square().mean() for y in keras.tree.flatten(outputs) if y.requires_grad)
+
+
+def gradients(module, outputs):
+    module.zero_grad()
+    loss(outputs).backward()
+    return [parameter.grad for parameter in module.parameters() if parameter.requires_grad]
+
+
 def assert_equal(actual, expected):
     torch.testing.assert_close(actual, expected, rtol=0, atol=0)
 
 
 def test_an_optimiser_trains_every_weight(create, x):
-    module = around(create())
-    module(x)
-    weights = [w.value for w in perturb(module[1]).trainable_weights] + [module[0].weight]
+    module = trained(create, x)
+    weights = [w.value for w in module[1].trainable_weights] + [module[0].weight]
     before = [weight.detach().clone() for weight in weights]
     optimizer = torch.optim.SGD(module.parameters(), 0.1)
-    sum(y.square().mean() for y in keras.tree.flatten(module(x)) if y.requires_grad).backward()
+    loss(module(x)).backward()
     optimizer.step()
     assert not any(map(torch.equal, weights, before))
 
 
-def test_weights_that_an_optimiser_has_missed_get_a_warning(create, x):
-    module = around(create())
-    torch.optim.SGD(module.parameters(), 0.1)
+@pytest.mark.parametrize("has_parent", [True, False])
+@pytest.mark.parametrize("built_by", ["call", "load_state_dict"])
+def test_weights_that_an_optimiser_has_missed_get_one_warning(create, x, has_parent, built_by):
+    layer, source = create(), create()
+    module = torch.nn.Sequential(layer) if has_parent else layer
+    source(x)
+    torch.optim.SGD([torch.nn.Parameter(x), *module.parameters()], 0.1)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        module(x)
-        module(x)
+        if built_by == "load_state_dict":
+            layer.load_state_dict(source.state_dict())
+        for _ in range(2):
+            module.zero_grad()
+            module(x)
     missed = [warning for warning in caught if "will not train them" in str(warning.message)]
-    assert len(missed) == bool(module[1].trainable_weights)
+    assert len(missed) == bool(layer.trainable_weights)
 
 
 def test_a_state_dict_loads_into_a_new_instance_built_or_not(create, x):
-    def unseeded():
-        config = (layer := create()).get_config()
-        config |= {"seed": None} if "seed" in config else {}
-        return around(type(layer).from_config({**config, "name": None}))
-
-    module, built, unbuilt, file = unseeded(), unseeded(), unseeded(), io.BytesIO()
+    (module, built, unbuilt), file = (around(unseeded(create)) for _ in range(3)), io.BytesIO()
     module(x), built(x)
     perturb(module[1])
     torch.save(module.state_dict(), file)
@@ -121,7 +140,7 @@ def test_a_keras_model_still_infers_after_fit(x):
             super().__init__()
             self.layer = kl.DitheredLattice("E8", learn_scale=True)
 
-        def call(self, inputs):
+        def call(self, inputs, training=None):
             return self.layer(inputs)
 
     model = Model()
@@ -137,11 +156,89 @@ def test_outputs_may_be_changed_in_place(x):
 
 
 @pytest.mark.slow
-def test_a_compiled_module_gives_the_same_outputs(x):
-    layers = kl.DitheredLattice("D4", learn_scale=True), kl.LatticePrior("D4", "factorized")
-    module = torch.nn.Sequential(*layers).eval()
-    expected = module(x)
-    torch.testing.assert_close(torch.compile(module, backend="eager")(x), expected)
+def test_a_compiled_module_has_the_same_outputs_gradients_and_noise(create, x):
+    torch.compiler.reset()
+    module = trained(create, x)
+    twin, is_whole = copy.deepcopy(module), module[1]._fits_in_graph(True)
+    compiled = torch.compile(module, fullgraph=is_whole, backend="aot_eager")
+    for _ in range(2):
+        outputs, expected = compiled(x), twin(x)
+        torch.testing.assert_close(outputs, expected)
+    torch.testing.assert_close(gradients(module, outputs), gradients(twin, expected))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lattice", ["Z", "BW16"])
+def test_a_compiled_module_builds_and_sees_a_new_mode_and_seed(lattice, x):
+    torch.compiler.reset()
+    module, twin = (torch.nn.Sequential(kl.DitheredLattice(lattice, seed=1)) for _ in range(2))
+    compiled = torch.compile(module, backend="eager")
+    for mode, seed in ((True, 1), (False, 1), (False, 2)):
+        module[0].seed = twin[0].seed = seed
+        assert_equal(compiled.train(mode)(x), twin.train(mode)(x))
+
+
+def test_functional_call_uses_the_parameters_that_it_is_given(create, x):
+    module = trained(create, x)
+    twin = copy.deepcopy(module)
+    perturb(twin[1])
+    given = dict(
+        zip(dict(module.named_parameters()), copy.deepcopy(twin).parameters(), strict=True)
+    )
+    outputs, expected = torch.func.functional_call(module, given, x), twin(x)
+    assert_equal(outputs, expected)
+    loss(outputs).backward()
+    assert_equal([p.grad for p in given.values() if p.requires_grad], gradients(twin, expected))
+
+
+def test_vmap_and_grad_pass_through(x):
+    layer = kl.LatticeQuantizer("E8")
+    expected = 2 * layer(x)
+    assert_equal(torch.func.vmap(torch.func.grad(lambda x: layer(x).square().sum()))(x), expected)
+
+
+def test_assigned_weights_are_the_ones_that_are_used_and_trained(create, x):
+    module, twin = trained(create, x), around(create())
+    twin(x)
+    twin.load_state_dict(copy.deepcopy(module.state_dict()), assign=True)
+    assert_equal(twin(x), module(x))
+    assert {id(w.value) for w in twin[1].trainable_weights} <= set(map(id, twin.parameters()))
+
+
+def test_a_copy_keeps_frozen_weights_frozen_and_both_can_thaw(create, x):
+    twin = copy.deepcopy(trained(create, x).requires_grad_(False))
+    assert not any(parameter.requires_grad for parameter in twin.parameters())
+    twin.requires_grad_(True)
+    assert all(weight.value.requires_grad for weight in twin[1].trainable_weights)
+
+
+def test_checkpointing_refuses_noise_that_it_could_not_repeat(x):
+    module = torch.nn.Sequential(around(kl.DitheredLattice("E8")), torch.nn.Linear(16, 1))
+    run = functools.partial(torch.utils.checkpoint.checkpoint, module, x, use_reentrant=False)
+    with pytest.raises(RuntimeError, match="outside the checkpointed function"):
+        run().sum().backward()
+    module.eval()
+    assert_equal(gradients(module, run()), gradients(module, module(x)))
+
+
+def test_tensors_stay_on_their_device_whatever_the_default_of_keras(create, x):
+    module = trained(create, x)
+    expected = copy.deepcopy(module)(x)
+    with keras.device("meta"):
+        assert_equal(module(x), expected)
+
+
+@pytest.mark.parametrize("name", ["A2", "E8", "BW16", "A3*"])
+def test_methods_too_stay_on_the_device_of_their_inputs(name):
+    layer = kl.DitheredLattice(name, learn_scale=True)
+    grid, x = kl.ProductLattice(name, [0.5]), torch.randn(3, layer.lattice.dim)
+
+    def run():
+        return layer.decode(layer.encode(x)), grid.points(grid.coordinates(grid.quantize(x)))
+
+    expected = run()
+    with keras.device("meta"):
+        assert_equal(run(), expected)
 
 
 def test_a_data_loader_is_a_stream(x):
