@@ -8,6 +8,7 @@ Numba does not find in a plain loop. The three intrinsics here therefore spell t
 out as LLVM's vector operations. Those are portable: LLVM picks each processor's own instructions.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -69,25 +70,21 @@ class Convolution:
             shifts: A float32 number for each filter, which is also added before clipping.
             bounds: In whole units, not in multiples of `1 / GRID`.
         """
-        (rows, columns), margin = x.shape[:2], self._size // 2
-        if margin:
-            inner, x = x, np.zeros((rows + 2 * margin, columns + 2 * margin, x.shape[2]), np.int16)
-            x[margin:-margin, margin:-margin] = inner
+        rows, columns = (range(side)[part] for side, part in zip(x.shape, window, strict=False))
+        margin = self._size // 2
+        x, top, left = _with_margin(x, rows, columns, margin)
         cell_stride = self._channels // 2
         row_stride = x.shape[1] * cell_stride
-        starts = np.add.outer(
-            row_stride * np.arange(rows, dtype=np.uintp)[window[0]],
-            cell_stride * np.arange(columns, dtype=np.uintp)[window[1]],
-        )
-        shape = (*starts.shape, self._filters)
+        first = (top - margin) * row_stride + (left - margin) * cell_stride
+        shape = (len(rows), len(columns), self._filters)
         result = np.empty(shape, np.int16) if onto is None else onto
         # Compiled code checks no bounds.
         assert x.shape[2] == self._channels
         assert result.shape == shape
         assert result.flags.c_contiguous
         _convolve(
-            np.ascontiguousarray(x, np.int16).reshape(-1).view(np.int32),
-            starts.reshape(-1),
+            np.ascontiguousarray(x, np.int16).reshape(-1).view(np.int32)[first:],
+            _starts(len(rows), len(columns), row_stride, cell_stride),
             (np.uintp(self._size), np.uintp(row_stride), np.uintp(self._size * cell_stride)),
             self._taps,
             self._offsets,
@@ -104,6 +101,25 @@ class Convolution:
         return result.reshape(-1, LANES)
 
 
+def _with_margin(
+    x: np.ndarray, rows: range, columns: range, margin: int
+) -> tuple[np.ndarray, int, int]:
+    """Returns an array in which those cells have a margin, and the row and column of the first."""
+    height, width, channels = x.shape
+    if min(rows.start, columns.start, height - rows.stop, width - columns.stop) >= margin:
+        return x, rows.start, columns.start
+    larger = np.zeros((height + 2 * margin, width + 2 * margin, channels), np.int16)
+    larger[margin:-margin, margin:-margin] = x
+    return larger, rows.start + margin, columns.start + margin
+
+
+@functools.lru_cache(128)
+def _starts(rows: int, columns: int, row_stride: int, cell_stride: int) -> np.ndarray:
+    """Returns where each cell's inputs begin. Most tiles are alike, so the answers are kept."""
+    down, across = np.arange(rows, dtype=np.uint32), np.arange(columns, dtype=np.uint32)
+    return np.add.outer(row_stride * down, cell_stride * across).reshape(-1)
+
+
 @compiled
 def _convolve(
     pairs: np.ndarray,
@@ -118,13 +134,13 @@ def _convolve(
 ) -> None:
     """Computes each cell from `size` rows of `span` pairs of inputs, beginning at its start."""
     size, row_stride, span = reading
-    cells, groups = len(starts), len(offsets)
+    cells, last, groups = len(starts), len(starts) - 1, len(offsets)
     for run in range(0, cells, _CELLS_PER_RUN):
         for group in range(groups):
             # Four cells share each load of the taps. At the end, the last cell fills the gaps.
             for cell in range(run, min(run + _CELLS_PER_RUN, cells), 4):
-                a, b = starts[cell], starts[min(cell + 1, cells - 1)]
-                c, d = starts[min(cell + 2, cells - 1)], starts[min(cell + 3, cells - 1)]
+                a, b = starts[np.uintp(cell)], starts[np.uintp(min(cell + 1, last))]
+                c, d = starts[np.uintp(min(cell + 2, last))], starts[np.uintp(min(cell + 3, last))]
                 sums_a = sums_b = sums_c = sums_d = _load(offsets, group)
                 tap = np.uintp(group) * size * span
                 for row in range(size):

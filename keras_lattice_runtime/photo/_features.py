@@ -41,9 +41,20 @@ def of_coarse(coarse: np.ndarray) -> np.ndarray:
 
 
 def of_details(details: np.ndarray) -> np.ndarray:
-    """Returns the details on a scale that tames the large ones, with their signs and without."""
+    """Returns each detail on a scale that tames the large ones, with its sign and then without."""
     signed = _companded(details, 1.0)
-    return np.concatenate([signed, np.abs(signed)], -1)
+    pairs = np.empty((*signed.shape[:-1], 2 * signed.shape[-1]), np.int16)
+    _pair_with_sizes(signed.ravel(), pairs.ravel())
+    return pairs
+
+
+def input_order(channels: int, details: int) -> np.ndarray:
+    """Returns which input of the trained network each of ours is, where the last are of details.
+
+    Training puts all the signed details before all their sizes. Pairs are much faster to write.
+    """
+    first = channels - 2 * details
+    return np.r_[:first, first + np.arange(2 * details).reshape(2, -1).T.ravel()]
 
 
 def of_texture(picture: np.ndarray) -> np.ndarray:
@@ -55,12 +66,11 @@ def of_texture(picture: np.ndarray) -> np.ndarray:
     return _companded(to_cells(texture, CELL), TEXTURE_GAIN)
 
 
-def moments(outputs: np.ndarray, count: int) -> np.ndarray:
-    """Returns the flat `loc` and `scale`, in steps, of `count` details in each cell."""
-    cells = outputs.reshape(-1, outputs.shape[-1])
-    result = np.empty((2, len(cells) * count), np.float32)
-    _moments(cells, np.uintp(count), *result)
-    return result
+def fill_moments(outputs: np.ndarray, result: np.ndarray) -> None:
+    """Writes the `loc` and the `scale`, in steps, to a `result` of `(2, cells, details)`."""
+    loc, scale = result
+    cells = outputs.reshape(len(loc), outputs.shape[-1])
+    _moments(cells, np.uintp(loc.shape[1]), loc.reshape(-1), scale.reshape(-1))
 
 
 def to_cells(planes: np.ndarray, side: int, channels: np.ndarray | None = None) -> np.ndarray:
@@ -103,6 +113,12 @@ def _compand(x: np.ndarray, factor: float, result: np.ndarray) -> None:
         bits = np.float32(np.float32(1) + abs(x[i]) * factor).view(np.int32)
         size = np.rint(np.float32(np.int32(bits - BITS_OF_ONE)) * np.float32(GRID / OCTAVE))
         result[i] = np.int16(-size if x[i] < 0 else size)
+
+
+@compiled
+def _pair_with_sizes(x: np.ndarray, pairs: np.ndarray) -> None:
+    for i in range(np.uintp(len(x))):
+        pairs[i + i], pairs[i + i + np.uintp(1)] = x[i], abs(x[i])
 
 
 @compiled

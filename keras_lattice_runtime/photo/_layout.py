@@ -49,8 +49,9 @@ SMALLEST_SCALE = 0.0703125
 LOG_GAIN, LOG_RANGE, MEAN_FLOOR = 3, (-10, 12), 0.375
 # These bring the network's inputs and its correction to about unit size.
 SLOPE_GAIN, TEXTURE_GAIN, CORRECTION_GAIN, TYPICAL_LOG_STEP = 0.5, 4.0, 0.125, 4
-COARSE_FEATURES = 42
-"""A cell's inputs from the half-size picture: 24 slopes, 9 details, and those details' sizes."""
+COARSE_SLOPES, COARSE_DETAILS = 24, 9
+COARSE_FEATURES = COARSE_SLOPES + 2 * COARSE_DETAILS
+"""A cell's inputs from the half-size picture: slopes, details, and those details' sizes."""
 
 Size = tuple[Any, Any]
 """A height and a width. In training they may be tensors."""

@@ -13,7 +13,7 @@ from keras_lattice_runtime.photo import _features as features
 from keras_lattice_runtime.photo import _wavelet as wavelet
 from keras_lattice_runtime.photo import _weights
 from keras_lattice_runtime.photo._convolution import Convolution, padded
-from keras_lattice_runtime.photo._layout import CELL, CORRECTION_GAIN, PASSES
+from keras_lattice_runtime.photo._layout import CELL, COARSE_DETAILS, CORRECTION_GAIN, PASSES
 from keras_lattice_runtime.photo._tiles import Tile, Window
 from keras_lattice_runtime.photo._weights import numbered
 
@@ -47,6 +47,7 @@ class Network:
             else:
                 # The other convolutions read a convolution's output, which is padded.
                 channels = shape.channels if "input" in path else padded(shape.channels)
+                integers = _in_our_order(path, integers, shape)
                 self._layers[path] = Convolution(integers, shape, channels)
 
     def conditions(self, level: int, step: float) -> np.ndarray:
@@ -69,10 +70,10 @@ class Network:
         """Returns the state from which that pass is predicted. It may overwrite `state`."""
         return self._block(numbered("pass_blocks/block", number), state)
 
-    def predict(self, number: int, state: np.ndarray) -> np.ndarray:
-        """Returns the flat `loc` and `scale` of that pass's details in those cells."""
+    def predict(self, number: int, state: np.ndarray, moments: np.ndarray) -> None:
+        """Writes that pass's `loc` and `scale` to `moments`, which is `(2, cells, details)`."""
         outputs = self._layers[numbered("pass_outputs/convolution", number)](state)
-        return features.moments(outputs, len(PASSES[number]))
+        features.fill_moments(outputs, moments)
 
     def absorb(self, number: int, tile: Tile, state: np.ndarray, details: np.ndarray) -> np.ndarray:
         """Returns the tile's state after a pass, given the level's state and the pass's details."""
@@ -108,6 +109,18 @@ class Network:
     def _block(self, path: str, state: np.ndarray, window: Window = np.s_[:, :]) -> np.ndarray:
         hidden = self._layers[f"{path}/first"](state, window=window, bounds=_RELU6)
         return self._layers[f"{path}/second"](hidden, np.ascontiguousarray(state[window]))
+
+
+def _in_our_order(path: str, integers: _weights.Integers, shape: _weights.Shape) -> _weights.Integers:
+    """Reorders the taps of a convolution that reads `features.of_details`."""
+    if path == "coarse_input":
+        details = COARSE_DETAILS
+    elif path.startswith("pass_inputs"):
+        details = shape.channels // 2
+    else:
+        return integers
+    taps = integers.taps.reshape(-1, shape.channels, shape.filters)
+    return integers._replace(taps=taps[:, features.input_order(shape.channels, details)])
 
 
 def _merged(tile: Tile, coarse: np.ndarray, passes: Sequence[np.ndarray]) -> np.ndarray:

@@ -24,6 +24,7 @@ Read = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Maps the `loc` and the `scale` of the next latents to their quantised values."""
 
 _INT16 = np.iinfo(np.int16)
+_LARGEST_TEMPORARY_BYTES = 2**24
 CELLS_PER_FIXED_TILE = 2**15
 """The size of the only tiles that are part of the format. See `_first_tiles`."""
 
@@ -95,6 +96,7 @@ class _Walk:
         self, network: Network, step: float, arrays: Iterator[np.ndarray], code: Write
     ) -> None:
         self._network, self._step, self._arrays, self._code = network, step, arrays, code
+        _keep_freed_memory()
 
     def half_size_picture(self, size: Size) -> np.ndarray:
         """Codes everything but the finest level, and returns the picture that it builds on."""
@@ -158,8 +160,22 @@ class _Walk:
 
     def _predict(self, number: int, state: np.ndarray, cells: range) -> np.ndarray:
         row = state.reshape(1, -1, state.shape[-1])[:, cells.start : cells.stop]
-        spans = threads.spans(len(cells), tiles.SMALL)
-        return np.hstack(threads.each(lambda s: self._network.predict(number, row[:, s]), spans))
+        moments = np.empty((2, len(cells), len(PASSES[number])), np.float32)
+        threads.each(
+            lambda span: self._network.predict(number, row[:, span], moments[:, span]),
+            threads.spans(len(cells), tiles.SMALL),
+        )
+        return moments.reshape(2, -1)
+
+
+def _keep_freed_memory() -> None:
+    """Lets one tile's temporary arrays reuse the memory of the last one's.
+
+    Linux's allocator hands freed memory back to the system beyond twice the largest block that it
+    has freed so far (see M_MMAP_THRESHOLD in mallopt(3)). Fetching it again for every tile would
+    take a fifth of the time. This block is never touched, so it costs nothing.
+    """
+    np.empty(_LARGEST_TEMPORARY_BYTES, np.uint8)
 
 
 def _cells(half_size: Size) -> tuple[int, int]:

@@ -85,6 +85,7 @@ def test_details_are_shown_on_a_logarithm_that_joins_the_powers_of_two(rng):
     details = np.float32(np.rint(rng.normal(size=(5, 7, 9)) * np.geomspace(1, 1e7, 9)))
     sizes = GRID * np.interp(1 + np.abs(details) / GRID / 2, 2.0 ** np.arange(30), np.arange(30))
     expected = np.concatenate([np.sign(details) * sizes, sizes], -1)
+    expected = expected[..., features.input_order(18, 9)]
     np.testing.assert_allclose(features.of_details(details), expected, rtol=0, atol=0.501)
 
 
@@ -92,7 +93,7 @@ def test_texture_is_what_a_blur_takes_away(rng):
     picture = np.float32(16 * rng.integers(-2, 3, (3, 8, 12)))
     blurred = ndimage.convolve(picture, np.outer([1, 2, 1], [1, 2, 1])[None] / 16, mode="nearest")
     cells = (picture - blurred).reshape(3, 2, 4, 3, 4).transpose(1, 3, 2, 4, 0).reshape(2, 3, 48)
-    expected = features.of_details(layout.TEXTURE_GAIN * cells)[..., :48]
+    expected = features.of_details(layout.TEXTURE_GAIN * cells)[..., ::2]
     np.testing.assert_array_equal(features.of_texture(picture), expected)
 
 
