@@ -37,7 +37,7 @@ def analyse(pixels: np.ndarray, step: float) -> list[np.ndarray]:
     latents: list[np.ndarray] = []
     picture = pixels.transpose(2, 0, 1)
     for level, size in enumerate(layout.sizes(pixels.shape[:2], LEVELS)[1:]):
-        coarse, passes = np.empty((3, *size), np.float32), list(_empty_passes(level, size))
+        coarse, passes = np.empty((3, *size), np.float32), _empty_passes(level, size)
         split = functools.partial(_split, picture, step, coarse, passes)
         threads.each(split, tiles.balanced(_cells(size)))
         picture, latents = coarse, passes + latents
@@ -182,11 +182,13 @@ def _cells(half_size: Size) -> tuple[int, int]:
     return 2 * half_size[0] // CELL, 2 * half_size[1] // CELL
 
 
-def _empty_passes(level: int, half_size: Size) -> Iterator[np.ndarray]:
+def _empty_passes(level: int, half_size: Size) -> list[np.ndarray]:
     # Most of the memory is the finest level's. The details of 8-bit pixels stay below 800 there,
     # which at the smallest step of 2 is 25,600 multiples of `1 / GRID`, and so fits 16 bits.
-    for channels in PASSES:
-        yield np.empty((*_cells(half_size), len(channels)), np.float32 if level else np.int16)
+    cells, dtype = _cells(half_size), np.float32 if level else np.int16
+    ends = math.prod(cells) * np.cumsum([len(channels) for channels in PASSES])
+    # The system takes one large block back as soon as it is freed, but may not take five smaller.
+    return [part.reshape(*cells, -1) for part in np.split(np.empty(ends[-1], dtype), ends[:-1])]
 
 
 def _split(
