@@ -1,6 +1,6 @@
 """The photo codec's speed beside AVIF's, its command's time, and its growth with the pixels.
 
-Both codecs get the threads that `OMP_NUM_THREADS` allows. Measuring memory needs Linux.
+Both codecs get the same threads: `OMP_NUM_THREADS`, or one a core. Measuring memory needs Linux.
 """
 
 import argparse
@@ -64,7 +64,9 @@ def command_table(photos: Sequence[np.ndarray]) -> str:
     """Times whole commands on the first picture. Their compiled code starts from an empty cache."""
     with tempfile.TemporaryDirectory() as folder:
         rt.photo.write(Path(folder, "a.png"), rt.photo.Picture(photos[0]))
-        settings = {**os.environ, "NUMBA_CACHE_DIR": folder}
+        settings = {**os.environ, "NUMBA_CACHE_DIR": folder, "KERAS_BACKEND": "tensorflow"}
+        # After an ordinary install, Python has its bytecode at hand.
+        settings.pop("PYTHONDONTWRITEBYTECODE", None)
 
         def python(*arguments: str) -> Callable[[], Any]:
             line = [sys.executable, "-c", *arguments]
@@ -84,24 +86,38 @@ def command_table(photos: Sequence[np.ndarray]) -> str:
     return markdown(["command", "time", "over the import"], rows)
 
 
-def large_row(photo: np.ndarray, size: tuple[int, int]) -> list[str]:
-    """Mirrors a photograph up to `size`, and codes it once with a warm codec."""
-    codec, results = rt.PhotoCodec.pretrained(), []
-    codec.decompress(codec.compress(photo))
-    more = [(0, size[0] - photo.shape[0]), (0, size[1] - photo.shape[1]), (0, 0)]
-    encoding = seconds(lambda: results.append(codec.compress(np.pad(photo, more, "symmetric"))), 1)
-    decoding = seconds(lambda: codec.decompress(results[0]), 1)
-    megapixels = size[0] * size[1] / 1e6
-    times = [f"{time:.2f} s ({time / megapixels:.2f})" for time in (encoding, decoding)]
-    return [f"{megapixels:.1f}", *times, f"{peak_bytes() / 1e9:.2f} GB"]
-
-
 def large_table(photos: Sequence[np.ndarray]) -> str:
-    """Gives each size a process of its own, so that the peak memory is that picture's alone."""
+    """Mirrors the first picture up to each size, and codes it once in each direction."""
+    rows = []
     context = multiprocessing.get_context("spawn")
+    # Each job has a process of its own, so that the peak memory is that job's alone.
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        rows = list(pool.map(functools.partial(large_row, photos[0]), LARGE_SIZES))
-    return markdown(["megapixels", "encode", "decode", "the whole process's peak"], rows)
+        for height, width in LARGE_SIZES:
+            data, *encoding = pool.submit(encode_large, photos[0], height, width).result()
+            decoding = pool.submit(decode_large, data).result()
+            megapixels = height * width / 1e6
+            rows.append([f"{megapixels:.1f}"])
+            for time, peak in (encoding, decoding):
+                rows[-1] += [f"{time:.2f} s ({time / megapixels:.2f})", f"{peak / 1e9:.2f} GB"]
+    return markdown(["megapixels", "encode", "peak memory", "decode", "peak memory"], rows)
+
+
+def encode_large(photo: np.ndarray, height: int, width: int) -> tuple[bytes, float, float]:
+    more = [(0, height - photo.shape[0]), (0, width - photo.shape[1]), (0, 0)]
+    codec, pixels, files = warm_codec(), np.pad(photo, more, "symmetric"), []
+    time = seconds(lambda: files.append(codec.compress(pixels)), repeats=1)
+    return files[0], time, peak_bytes()
+
+
+def decode_large(data: bytes) -> tuple[float, float]:
+    return seconds(functools.partial(warm_codec().decompress, data), repeats=1), peak_bytes()
+
+
+def warm_codec() -> rt.PhotoCodec:
+    """Returns a codec whose compiled code is loaded."""
+    codec = rt.PhotoCodec.pretrained()
+    codec.decompress(codec.compress(np.zeros((64, 64, 3), np.uint8)))
+    return codec
 
 
 def main() -> None:
@@ -113,6 +129,7 @@ def main() -> None:
     paths = images.list_images(args.data)[::4]
     photos = [pictures.as_rgb(pictures.read(path).pixels) for path in paths]
     print(f"{threads.count()} thread(s)")
+    warm_codec()
     for name in args.only:
         print(f"\n{tables[name](photos)}", flush=True)
 

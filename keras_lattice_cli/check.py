@@ -2,7 +2,6 @@
 
 import argparse
 import platform
-from importlib import metadata
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -10,6 +9,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from importlib import metadata
+
     from keras_lattice_runtime import __version__
     from keras_lattice_runtime._markdown import as_text, markdown
     from keras_lattice_runtime.photo import _self_check

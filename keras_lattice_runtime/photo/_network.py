@@ -61,7 +61,7 @@ class Network:
     ) -> np.ndarray:
         """Returns the tile's first state, given the whole half-size picture."""
         near, far = tile.grown(1), tile.grown(reach)
-        inputs = features.of_coarse(coarse[:, *far.window(2)])
+        inputs = features.of_coarse(coarse[:, *far.window(2)].astype(np.float32))
         first = self._layers["coarse_input"]
         state = first(inputs, window=near.window(within=far), shifts=conditions)
         return self._block("coarse_block", state, tile.window(within=near))
@@ -111,7 +111,9 @@ class Network:
         return self._layers[f"{path}/second"](hidden, np.ascontiguousarray(state[window]))
 
 
-def _in_our_order(path: str, integers: _weights.Integers, shape: _weights.Shape) -> _weights.Integers:
+def _in_our_order(
+    path: str, integers: _weights.Integers, shape: _weights.Shape
+) -> _weights.Integers:
     """Reorders the taps of a convolution that reads `features.of_details`."""
     if path == "coarse_input":
         details = COARSE_DETAILS

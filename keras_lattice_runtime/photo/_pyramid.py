@@ -53,7 +53,7 @@ def encode(network: Network, write: Write, pixels: np.ndarray, step: float) -> N
     latents = analyse(pixels, step)
     # Popping lets go of each level's latents once they are coded.
     walk = _Walk(network, step, (latents.pop(0) for _ in range(len(latents))), code)
-    walk.code_level(0, walk.half_size_picture(pixels.shape[:2]))
+    walk.code_passes(walk.first_state(0, walk.half_size_picture(pixels.shape[:2])))
 
 
 def decode(network: Network, read: Read, size: Size, step: float, channels: int) -> np.ndarray:
@@ -71,7 +71,8 @@ def decode(network: Network, read: Read, size: Size, step: float, channels: int)
 
     walk = _Walk(network, step, arrays(), lambda _, loc, scale: read(loc, scale))
     coarse = walk.half_size_picture(size)
-    state, passes = walk.code_level(0, coarse)
+    state = walk.first_state(0, coarse)
+    passes = walk.code_passes(state)
     pixels = np.empty((*size, channels), np.uint8)
 
     def show(tile: Tile, picture: np.ndarray) -> None:
@@ -102,31 +103,40 @@ class _Walk:
         """Codes everything but the finest level, and returns the picture that it builds on."""
         picture = self._code_next(self._predict_base).transpose(2, 0, 1)
         for level in reversed(range(1, LEVELS)):
-            coarse, (height, width) = picture, layout.sizes(size, LEVELS)[level]
-            state, passes = self.code_level(level, coarse)
-            picture = np.empty((3, 2 * coarse.shape[1], 2 * coarse.shape[2]), np.float32)
-            self.finish_level(state, coarse, passes, functools.partial(_paste, picture))
-            picture = picture[:, :height, :width]
-        return picture
+            height, width = layout.sizes(size, LEVELS)[level]
+            picture = self._double(level, picture)[:, :height, :width]
+        # Its values are whole numbers. Those of any ordinary picture fit in half the memory.
+        fits = _INT16.min <= picture.min() and picture.max() <= _INT16.max
+        return picture.astype(np.int16) if fits else picture
 
-    def code_level(self, level: int, coarse: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Codes a level's passes. Returns the state before the last one, and the values of all."""
+    def first_state(self, level: int, coarse: np.ndarray) -> np.ndarray:
+        """Returns the state from which a level's first pass is predicted."""
         network, cells = self._network, _cells(coarse.shape[1:])
-        state, passes = np.empty((*cells, network.channels), np.int16), list[np.ndarray]()
+        state = np.empty((*cells, network.channels), np.int16)
         conditions = network.conditions(level, self._step)
         first_tiles, reach = _first_tiles(cells, network.depth)
 
+        def start(tile: Tile) -> None:
+            part = network.start(tile, coarse, conditions, reach)
+            state[tile.window()] = network.prepare(0, part)
+
+        threads.each(start, first_tiles)
+        return state
+
+    def code_passes(self, state: np.ndarray) -> list[np.ndarray]:
+        """Codes a level's passes and returns their values. `state` takes in all but the last."""
+        network, passes = self._network, list[np.ndarray]()
+        small_tiles = tiles.balanced(state.shape[:2], tiles.SMALL)
+
         def advance(tile: Tile) -> None:
-            if passes:
-                part = network.absorb(len(passes) - 1, tile, state, passes[-1])
-            else:
-                part = network.start(tile, coarse, conditions, reach)
+            part = network.absorb(len(passes) - 1, tile, state, passes[-1])
             state[tile.window()] = network.prepare(len(passes), part)
 
         for number in range(len(PASSES)):
-            threads.each(advance, tiles.balanced(cells, tiles.SMALL) if passes else first_tiles)
+            if passes:
+                threads.each(advance, small_tiles)
             passes.append(self._code_next(functools.partial(self._predict, number, state)))
-        return state, passes
+        return passes
 
     def finish_level(
         self,
@@ -135,11 +145,19 @@ class _Walk:
         passes: list[np.ndarray],
         take: Callable[[Tile, np.ndarray], None],
     ) -> None:
-        """Hands `take` each tile's part of the picture, given the results of `code_level`."""
+        """Hands `take` each tile's part of the picture, once `code_passes` is done."""
         threads.each(
             lambda tile: take(tile, self._network.finish(tile, state, coarse, passes)),
             tiles.balanced(_cells(coarse.shape[1:])),
         )
+
+    def _double(self, level: int, coarse: np.ndarray) -> np.ndarray:
+        """Codes a level, and returns its picture."""
+        state = self.first_state(level, coarse)
+        passes = self.code_passes(state)
+        picture = np.empty((3, 2 * coarse.shape[1], 2 * coarse.shape[2]), np.float32)
+        self.finish_level(state, coarse, passes, functools.partial(_paste, picture))
+        return picture
 
     def _code_next(self, predict: Callable[[range], np.ndarray]) -> np.ndarray:
         """Codes the next array. `predict` gives the flat `loc` and `scale` of a range of cells."""
@@ -213,7 +231,8 @@ def _first_tiles(cells: tuple[int, int], depth: int) -> tuple[list[Tile], int]:
     """Returns the tiles in which a level's first state is computed, and how far each one looks."""
     if depth:
         return tiles.balanced(cells), START_REACH
-    # For a network of depth 0 the format fixes these tiles, which look one cell short.
+    # With a network of depth 0, the first release's tiles looked one cell less far than they
+    # should. Its files must still decode, so those very tiles are now part of the format.
     area = CELLS_PER_FIXED_TILE
     height = min(cells[0], max(math.isqrt(area), area // cells[1]))
     return tiles.of_size(cells, height, area // height), START_REACH - 1
