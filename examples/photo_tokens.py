@@ -12,8 +12,12 @@ from keras_lattice import data
 
 # Two settings for each kind, to choose from on validation data: the levels, or the words' radius.
 # The second radius gives each channel about unit variance.
-LEVELS = [(8, 8, 8, 8, 7, 7), (12, 8, 8, 4, 4, 4, 2, 2)]
-KINDS: dict[str, list[Any]] = {"levels": LEVELS, "FSQ": LEVELS, "BSQ": [1, 4.2], "Leech": [1, 4.9]}
+KINDS: dict[str, list[Any]] = {
+    "levels": [(8, 8, 8, 8, 7, 7), (12, 8, 8, 4, 4, 4, 2, 2)],
+    "FSQ": [(8, 8, 8, 8, 7, 7), (12, 8, 8, 4, 4, 4, 4)],
+    "BSQ": [1, 4.2],
+    "Leech": [1, 4.9],
+}
 
 
 def main() -> None:
