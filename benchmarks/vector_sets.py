@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 NAMES = ("scifact", "e5", "gpt2", "noise", "few", "small_sample", "shifted")
-NEIGHBOURS = 10
+NEIGHBOURS, NEAR_ROWS = 10, 1000
 
 
 @dataclasses.dataclass
@@ -34,7 +34,11 @@ class VectorSet:
         merits = self.queries @ self.rows.T
         if self.metric == "l2":
             merits -= np.square(self.rows).sum(axis=1) / 2
-        self.nearest = np.argpartition(-merits, NEIGHBOURS, axis=1)[:, :NEIGHBOURS].copy()
+        count = min(NEAR_ROWS, len(self.rows))
+        self.near = np.empty((len(merits), count), int)
+        for near, row in zip(self.near, merits, strict=True):
+            near[:] = np.argpartition(-row, [NEIGHBOURS, count - 1])[:count]
+        self.nearest = self.near[:, :NEIGHBOURS]
 
     def recall(self, found: np.ndarray) -> float:
         """The share of the true nearest rows that are among those found."""
