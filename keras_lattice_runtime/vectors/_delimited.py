@@ -169,8 +169,9 @@ def _count_numbers(text: IO[str], delimiter: str) -> float:
     try:
         for _, cells in itertools.islice(_records(text, delimiter), ROWS_TO_SNIFF // 4):
             lists = (cell for cell in map(split_list, cells) if is_vector(cell))
-            # A whole line can pass for one list. Columns beat that, unless brackets spoil two.
-            count += sum(map(_is_number, cells)) + sum(len(cell) - 1.5 for cell in lists)
+            # A whole line can pass for one list, so columns win a tie.
+            in_lists = sum(sum(map(_is_number, cell)) - 0.5 for cell in lists)
+            count += sum(map(_is_number, cells)) + in_lists
     except ValueError:
         pass
     return count
@@ -200,15 +201,18 @@ def _is_comment(cells: list[str]) -> bool:
 
 
 def _is_data(cells: list[str]) -> bool:
-    if sum(map(_is_number, cells)) >= MIN_DIM - 1:
-        return True
+    return sum(map(_is_number, cells)) >= MIN_DIM - 1 or _holds_a_list(cells)
+
+
+def _holds_a_list(cells: list[str]) -> bool:
     return any(is_vector(split_list(cell)) for cell in cells)
 
 
 def _is_numbered(cells: list[str]) -> bool:
     """Tells whether a line is a header of the numbers 0, 1, 2 and so on, as pandas writes one."""
     digits = [cell for cell in cells if _is_number(cell)]
-    return any(digits == list(map(str, range(start, start + len(digits)))) for start in (0, 1))
+    counts = (list(map(str, range(start, start + len(digits)))) for start in (0, 1))
+    return digits in counts and not _holds_a_list(cells)
 
 
 def _are_decimal_commas(cells: list[str]) -> bool:

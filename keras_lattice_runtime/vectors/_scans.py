@@ -12,6 +12,10 @@ import numpy as np
 from keras_lattice_runtime._compiling import compiled, inlined
 from keras_lattice_runtime.vectors._lanes import LANES, load, lowest_bit, reaching, spread, word
 
+# One query's bar is set by estimates less this share of their margins. Otherwise a few rough
+# estimates that came out too high would shut out the rows whose merits are well known.
+_CAUTION = np.float32(0.4)
+
 
 class Heaps(NamedTuple):
     """The best rows so far of each query, as binary heaps with the worst of them first."""
@@ -163,8 +167,9 @@ def shortlist(
         doubt = wobble * total
         margin = length[row] * reach * np.sqrt(squared_margins[own] + doubt * doubt)
         hopes[index] = estimate + margin
-        if estimate > bar:
-            _offer(estimates.merits, estimates.rows, np.int64(0), estimate, np.int64(row))
+        likely = estimate - _CAUTION * margin
+        if likely > bar:
+            _offer(estimates.merits, estimates.rows, np.int64(0), likely, np.int64(row))
             bar = estimates.merits[0, 0]
     kept = 0
     for index in range(len(rows)):

@@ -27,7 +27,7 @@ _FEW_QUERIES = 8
 # A margin is some standard deviations of what the unread axes add. It takes many, because a true
 # neighbour agrees with the query there too. These figures were tuned with sentences as queries.
 # One query drops rows after each of these shares of the coded axes, with these margins.
-_STAGES = ((0.12, 6.5), (0.2, 6.5), (0.3, 6.0), (0.5, 4.5), (0.7, 4.0), (0.85, 4.0))
+_STAGES = ((0.12, 5.0), (0.2, 5.0), (0.3, 4.5), (0.5, 3.5), (0.7, 3.0), (0.85, 3.0))
 # So few rows are sooner scored in full.
 _SHORTEST_LIST = 128
 # For many queries, the prefix holds this share of the variance of a typical score. If that takes

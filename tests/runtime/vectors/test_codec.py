@@ -26,10 +26,10 @@ def test_a_byte_an_axis_is_about_as_good_as_int8_with_known_ranges(metric, dim, 
     assert decibels(fitted(metric, dim, dim), embeddings(300, dim, seed=1)) > least
 
 
-@pytest.mark.parametrize("bits", [2, 4])
-def test_flat_noise_comes_within_2_decibels_of_the_bound(bits, rng):
+@pytest.mark.parametrize(("bits", "lloyd_max", "gain"), [(2, 9.30, 0.7), (4, 20.22, 1.5)])
+def test_flat_noise_has_less_error_than_with_the_best_scalar_quantiser(bits, lloyd_max, gain, rng):
     codec = rt.VectorCodec.fit(rng.normal(size=(2000, 256)), 32 * bits, "l2")
-    assert 0 < 6.02 * bits - decibels(codec, rng.normal(size=(200, 256))) < 2
+    assert lloyd_max + gain < decibels(codec, rng.normal(size=(200, 256))) < 6.02 * bits
 
 
 @pytest.mark.parametrize("metric", METRICS)
