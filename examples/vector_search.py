@@ -1,6 +1,6 @@
 """Searches real text: a pretrained sentence model, 48 bytes a sentence, and a .klv index.
 
-    pip install '.[text]'
+    pip install '.[vector_examples]'
     python examples/vector_search.py "How do I clean up after an error?"
 
 The text is Python's reference manual, which comes with Python. Pass --text for a file of your own.

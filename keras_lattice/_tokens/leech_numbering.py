@@ -6,8 +6,8 @@ The vectors are scaled to integers, and have three shapes. Tokens count through 
 - eight entries of ±2, on an *octad*, which is a word of the Golay code with eight bits set;
 - one entry of ±3 and 23 of ±1, signed by any word of the Golay code.
 
-`docs/tokens.md` gives the numbering in full. Stored tokens depend on it, so it never changes. All
-numbers here are whole and below 2^24, so float32 holds them exactly.
+`docs/formats/tokens.md` gives the numbering in full. Stored tokens depend on it, so it never
+changes. All numbers here are whole and below 2^24, so float32 holds them exactly.
 """
 
 import functools

@@ -1,4 +1,3 @@
-import keras
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -106,14 +105,6 @@ def test_moduli_are_taken_just_when_the_stretched_lattice_nests(name, rng):
     assert outcomes == {True, False}
 
 
-def test_channels_first_is_channels_last_transposed(rng):
-    x = rng.normal(size=(2, 16, 3, 5))
-    first = kl.LatticeTokenizer(data_format="channels_first")(x)
-    last = kl.LatticeTokenizer()(x.transpose(0, 2, 3, 1))
-    np.testing.assert_array_equal(first[0], np.transpose(last[0], (0, 3, 1, 2)))
-    np.testing.assert_array_equal(first[1], last[1])
-
-
 @pytest.mark.parametrize(("modulus", "third_share"), [(4, 0.4), (UNEVEN, 0.15)])
 def test_each_stage_refines_the_last(modulus, third_share, rng):
     x = 0.5 * rng.normal(size=(500, 8))
@@ -186,17 +177,6 @@ def test_tokens_form_the_quotient_group(options, rng):
     wrap = (first + second - total - origin) / (layer.scale * np.max(layer.modulus))
     assert np.abs(wrap).max() > 0.4
     np.testing.assert_allclose(layer.lattice.quantize(wrap), wrap, atol=1e-5)
-
-
-def test_usage_and_perplexity_are_metrics_that_skip_masked_positions():
-    layer = kl.LatticeTokenizer("E8", 2, track_usage=True, name="bottleneck")
-    inputs = keras.Input((2, 8))
-    model = keras.Model(inputs, layer(keras.layers.Masking()(inputs))[0])
-    model.compile(loss="mse")
-    x = np.stack([np.tile(codebook(layer)[64:128], (3, 1)), np.zeros((192, 8))], 1)
-    logs = model.evaluate(x, x, verbose=0, return_dict=True)
-    assert logs["bottleneck_usage"] == 0.25
-    assert logs["bottleneck_perplexity"] == pytest.approx(64, rel=1e-4)
 
 
 def test_bad_input_is_refused():

@@ -42,6 +42,10 @@ def test_tokenizers_and_their_decoders(runtime, tmp_path):
         kl.LatticeTokenizer(levels=(1001, 1003, 999)),
         kl.LatticeTokenizer("E8", 4),
         kl.LatticeTokenizer("D4", (8, 4, 4, 2), digits=True),
+        kl.FSQ((8, 5, 5, 5)),
+        kl.FSQ((8, 5, 2), preserve_symmetry=True),
+        kl.SphericalTokenizer("binary", 12),
+        kl.SphericalTokenizer("Leech"),
     ]
 
     def both_ways(x):
@@ -53,6 +57,14 @@ def test_tokenizers_and_their_decoders(runtime, tmp_path):
         )
 
     assert_exports(around(both_ways), X, runtime, tmp_path)
+
+
+@FORMATS
+def test_a_compressed_embedding(runtime, tmp_path):
+    table = keras.layers.Embedding(300, 24, weights=X[:, 0])
+    rows = np.arange(300, dtype="int32").reshape(-1, 2)
+    layer = kl.CompressedEmbedding.from_embedding(table, 16)
+    assert_exports(around(layer, rows), rows, runtime, tmp_path)
 
 
 @FORMATS

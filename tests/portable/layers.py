@@ -21,10 +21,8 @@ LAYERS = {
     "entropy model": lambda: kl.LatticeEntropyModel(states=4, seed=1),
 }
 
-# These take row numbers, not channels, so each has a test file of its own.
-LOOKUP_LAYERS = {kl.CompressedEmbedding}
-# These quantise nothing, and are tested apart too.
-NETWORK_LAYERS = {kl.GDN}
+# One takes row numbers and the other quantises nothing, so each has a test file of its own.
+TESTED_APART = {kl.CompressedEmbedding, kl.GDN}
 
 
 def functional(layer):

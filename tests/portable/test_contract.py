@@ -21,7 +21,7 @@ from tests.portable.helpers import (
     perturb,
     with_gradient,
 )
-from tests.portable.layers import LAYERS, LOOKUP_LAYERS, functional, unseeded
+from tests.portable.layers import LAYERS, TESTED_APART, functional, unseeded
 
 X = np.float32(np.random.default_rng(0).normal(size=(4, 3, 16)))
 # No two rows are alike, one is all masked, and one is not masked at all.
@@ -49,7 +49,7 @@ def test_the_contract_covers_every_public_layer():
     public = {getattr(kl, name) for name in kl.__all__}
     layers = {c for c in public if isinstance(c, type) and issubclass(c, keras.layers.Layer)}
     models = {c for c in layers if issubclass(c, keras.Model)}
-    assert layers - models - LOOKUP_LAYERS == {type(create()) for create in LAYERS.values()}
+    assert layers - models - TESTED_APART == {type(create()) for create in LAYERS.values()}
 
 
 @pytest.mark.parametrize(("shape", "training"), [((0, 16), True), ((0, 3, 16), False)])

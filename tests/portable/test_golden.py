@@ -83,6 +83,13 @@ def test_released_tokenizers(name, folder, inputs, outputs):
     assert_outputs(keras.tree.flatten(compiled(model)(x)), expected, "output")
 
 
+@slow
+def test_released_fsq_spherical_tokens_gdn_and_embeddings():
+    model = keras.saving.load_model(GOLDEN / "portable_v1/layers.keras")
+    answers = np.load(GOLDEN / "portable_v1/answers.npz")
+    assert_outputs(compiled(model)([answers["x"], answers["rows"]]), answers, "output")
+
+
 def test_a_released_entropy_model_reads_its_bytes():
     answers = np.load(GOLDEN / "entropy_v1/answers.npz")
     layer = keras.saving.load_model(GOLDEN / "entropy_v1/adapted.keras").layers[-1]
