@@ -166,7 +166,8 @@ def scan(
 
 
 def map_rows(function: Callable[[tf.Tensor], tf.Tensor], rows: tf.Tensor) -> tf.Tensor:
-    return tf.map_fn(function, rows, parallel_iterations=2)
+    # Eager mode has no parallel iterations, and would log a warning about them.
+    return tf.map_fn(function, rows, parallel_iterations=1 if tf.executing_eagerly() else 2)
 
 
 def reshape_after(x: tf.Tensor, like: tf.Tensor, end: int | None, shape: list[int]) -> tf.Tensor:

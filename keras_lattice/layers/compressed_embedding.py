@@ -8,6 +8,7 @@ from keras import ops
 
 from keras_lattice import _backend
 from keras_lattice.networks.base import Shape, serializable
+from keras_lattice.networks.composite import Composite
 from keras_lattice_runtime import _checks as checks
 
 # A window of the trellis has at most 16 bits, so it lies within this many bytes. Together they
@@ -19,7 +20,7 @@ _PULL_DAMPING = 1 / 16
 
 
 @serializable
-class CompressedEmbedding(keras.layers.Layer):
+class CompressedEmbedding(Composite):
     """Stands in for a trained `keras.layers.Embedding`, in a fraction of its memory.
 
     The layer keeps each row as a code of `VectorCodec`, and decodes only the rows that a call asks

@@ -101,9 +101,11 @@ def test_fit_trains_every_weight_through_masks_and_an_overflow(create, policy):
     before = as_numpy([weight.value for weight in perturb(model).trainable_weights])
     x[0, 1] = 3e4  # Finite in float16, but not once it is multiplied by 4.
     optimizer = keras.optimizers.LossScaleOptimizer(keras.optimizers.SGD(0.1), initial_scale=4.0)
-    model.compile(
-        optimizer, lambda true, found: keras.ops.abs(true - found), jit_compile=BACKEND == "jax"
-    )
+
+    def loss(true, found):
+        return keras.ops.mean(keras.ops.reshape(keras.ops.abs(true - found), (4, 3, -1)), -1)
+
+    model.compile(optimizer, loss, jit_compile=BACKEND == "jax")
     model.fit(x, targets, batch_size=4, shuffle=False, verbose=0)
     for old, weight in zip(before, model.trainable_weights, strict=True):
         assert np.isfinite(as_numpy(weight.value)).all(), weight.path

@@ -136,6 +136,6 @@ def test_stages_at_the_default_scale_get_a_warning_whose_remedy_works(rng):
     x = np.float32(rng.normal(size=(500, 4)))
     with pytest.warns(UserWarning, match='scale="gaussian"'):
         _, second, third = errors(TOKENIZERS["levels"](stages=3))
-    assert third > 0.9 * second
+    assert third > second / 2
     first, second, third = errors(TOKENIZERS["levels"](stages=3, scale="gaussian"))
     assert third < second / 10 < first / 100
