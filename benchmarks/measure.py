@@ -3,8 +3,16 @@
 import contextlib
 import ctypes
 import re
-from collections.abc import Iterator
+import statistics
+import timeit
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+
+
+def median_seconds(calls: Sequence[Callable[[], object]], rounds: int) -> list[float]:
+    """Returns each call's warm time. The calls take turns, so that drift hits all alike."""
+    times = [[min(timeit.repeat(c, number=1, repeat=2)) for c in calls] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
 @contextlib.contextmanager

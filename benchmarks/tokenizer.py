@@ -1,13 +1,12 @@
-"""The whole tokenizer layer, values and tokens, beside FSQ in TensorFlow and in PyTorch."""
+"""The whole tokenizer layer, values and tokens, beside FSQ in TensorFlow."""
 
 import argparse
-import statistics
-import timeit
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from measure import median_seconds
 
 import keras_lattice as kl
 from keras_lattice.experiments import report, training
@@ -32,32 +31,18 @@ def traced(layer: Any, xla: bool) -> Callable[[], Any]:
     return lambda: [memoryview(output) for output in function(x)]
 
 
-def pytorch_fsq(threads: int) -> Callable[[], Any]:
-    import torch
-    from vector_quantize_pytorch import FSQ
-
-    torch.set_num_threads(threads)
-    torch.set_grad_enabled(False)
-    layer, x = FSQ(list(LEVELS), preserve_symmetry=True).eval(), torch.from_numpy(X[None])
-    return lambda: layer(x)
-
-
 def nanoseconds(calls: dict[str, Callable[[], Any]]) -> dict[str, float]:
-    """Returns the median time a vector. The calls take turns, so that drift hits all alike."""
-    rounds = [
-        {name: min(timeit.repeat(call, number=1, repeat=3)) for name, call in calls.items()}
-        for _ in range(7)
-    ]
-    return {name: statistics.median(r[name] for r in rounds) / len(X) * 1e9 for name in calls}
+    times = median_seconds(list(calls.values()), rounds=11)
+    return {name: time / len(X) * 1e9 for name, time in zip(calls, times, strict=True)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=1)
-    threads = parser.parse_args().threads
-    training.use_threads(threads)
+    training.use_threads(parser.parse_args().threads)
     layers = {
         "plain TensorFlow FSQ": plain_fsq,
+        "`kl.FSQ`": kl.FSQ(LEVELS, preserve_symmetry=True),
         "`levels=`": kl.LatticeTokenizer(levels=LEVELS),
         "`modulus=4`": kl.LatticeTokenizer("E8", 4),
         '`modulus=16, scale="gaussian"`': kl.LatticeTokenizer("E8", 16, "gaussian"),
@@ -75,14 +60,6 @@ def main() -> None:
         ]
         for name in layers
     ]
-    eager = nanoseconds({"FSQ": pytorch_fsq(threads)})["FSQ"]
-    rows.append(
-        [
-            "vector-quantize-pytorch's FSQ, eager",
-            "",
-            f"{eager:,.0f} ({eager / graph['plain TensorFlow FSQ']:.1f})",
-        ]
-    )
     print(report.markdown(["nanoseconds a vector", "XLA", "graph"], rows))
 
 

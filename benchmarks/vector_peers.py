@@ -1,8 +1,7 @@
-"""faiss's codecs on a set of vectors: each one's true size, its recall and its time to fit."""
+"""faiss's codecs on a set of vectors: each one's true size and its recall."""
 
 import hashlib
 import json
-import time
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from vector_sets import NEIGHBOURS, VectorSet
 SIZES = (48, 96, 192)
 # What these codecs store for a vector beside its axes, in bytes.
 RABITQ_FACTORS, EDEN_FACTORS = 20, 8
-# faiss's 50 rounds of OPQ take minutes for each size. They are run where the fit is timed.
+# faiss's 50 rounds of OPQ take minutes for each size. They are run at one size only.
 SHORT_OPQ_ROUNDS, SHORT_OPQ_FIRST_ITERATIONS = 8, 10
 FULL_OPQ = "OPQ96,PQ96np"
 
@@ -82,13 +81,7 @@ def _measure(factory: str, vectors: VectorSet, cache: Path, full_opq: bool) -> d
             found = _search_near(index, queries, vectors.near)
         recalls[metric] = vectors.recall(found)
     best = max(recalls, key=lambda metric: recalls[metric])
-    return {
-        "name": factory,
-        "bytes": index.code_size,
-        "recall": recalls[best],
-        "metric": best,
-        "fit_seconds": float(Path(f"{stem}.seconds").read_text()),
-    }
+    return {"name": factory, "bytes": index.code_size, "recall": recalls[best], "metric": best}
 
 
 def _search_near(index: faiss.Index, queries: np.ndarray, near: np.ndarray) -> np.ndarray:
@@ -115,7 +108,5 @@ def _train(factory: str, sample: np.ndarray, stem: Path, full_opq: bool) -> None
     if factory.startswith("OPQ") and not full_opq:
         opq = faiss.downcast_VectorTransform(index.chain.at(0))
         opq.niter, opq.niter_pq_0 = SHORT_OPQ_ROUNDS, SHORT_OPQ_FIRST_ITERATIONS
-    start = time.process_time()
     index.train(sample)
-    Path(f"{stem}.seconds").write_text(str(time.process_time() - start))
     faiss.write_index(index, f"{stem}.faiss")

@@ -7,7 +7,6 @@ The first run embeds some text and fits faiss's codecs, which takes about 15 min
 
 import argparse
 import re
-import time
 from pathlib import Path
 from typing import Any
 
@@ -87,14 +86,6 @@ def report_task(scifact: Path) -> None:
     print(markdown(["", *found], [["nDCG at 10", *scores]]), end="\n\n")
 
 
-def report_fit(vectors: VectorSet, peers: list[dict[str, Any]]) -> None:
-    start = time.process_time()
-    rt.VectorCodec.fit(vectors.sample, 96)
-    ours = time.process_time() - start
-    (opq,) = (peer["fit_seconds"] for peer in peers if peer["name"] == vector_peers.FULL_OPQ)
-    print(f"Processor time to fit: {ours:.1f} s, and {opq:.0f} s for OPQ ({ours / opq:.3f}).\n")
-
-
 def draw(results: dict[str, tuple[Curve, Curve, list[dict[str, Any]]]], path: Path) -> None:
     shown = [name for name in TITLES if name in results]
     with plots.figure(path, 3.7 * len(shown), 3.9) as figure:
@@ -144,7 +135,6 @@ def main() -> None:
                 for label, family in FAMILIES.items()
             ]
             print(markdown(["faiss", "to 56 bytes", "to 116", "to 212"], rows), end="\n\n")
-            report_fit(vectors, peers)
             report_task(args.scifact)
     if args.plot:
         draw(results, args.plot)

@@ -14,6 +14,7 @@ from pathlib import Path
 import faiss
 import measure
 import numpy as np
+import vector_peers
 import vector_sets
 from vector_sets import NEIGHBOURS, VectorSet
 
@@ -53,6 +54,7 @@ def against_faiss(codec: rt.VectorCodec, scifact: VectorSet) -> None:
     flat = faiss.IndexFlatIP(codec.dim)
     flat.add(large.rows)
     lone = queries[:LONE_QUERIES, None]
+    opq = faiss.index_factory(codec.dim, vector_peers.FULL_OPQ)
     times = {
         "encoding 20,000, beside `RR,RaBitQ2`": seconds(
             lambda: codec.encode(scifact.rows), lambda: rabitq.sa_encode(scifact.rows)
@@ -67,9 +69,14 @@ def against_faiss(codec: rt.VectorCodec, scifact: VectorSet) -> None:
         "1,000 queries at once, beside `IndexFlatIP`": seconds(
             lambda: codec.search(queries, codes), lambda: flat.search(queries, NEIGHBOURS)
         ),
+        "fitting to 20,000, beside `OPQ96,PQ96np`": seconds(
+            lambda: rt.VectorCodec.fit(scifact.rows, SIZE),
+            lambda: opq.train(scifact.rows),
+            repeats=1,
+        ),
     }
     rows = [
-        [name, f"{1e3 * ours:.1f}", f"{1e3 * theirs:.1f}", f"{ours / theirs:.2f}"]
+        [name, f"{1e3 * ours:,.1f}", f"{1e3 * theirs:,.1f}", f"{ours / theirs:.2f}"]
         for name, (ours, theirs) in times.items()
     ]
     print(markdown([f"threads: {threads.count()}", "ours, ms", "faiss, ms", "ratio"], rows))

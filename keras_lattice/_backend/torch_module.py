@@ -131,7 +131,7 @@ class LayerMixin:
 
     def _note_parameters(self: Any, parameters: torch.nn.ParameterDict) -> None:
         """Sees Keras register the layer's variables with PyTorch, as it does after a build."""
-        # Integers are no parameters to PyTorch: `requires_grad_()` and weight averages fail on them.
+        # PyTorch's `requires_grad_()` and weight averages fail on parameters that are integers.
         for path in [path for path, value in parameters.items() if not value.is_floating_point()]:
             del parameters[path]
         vars(self)["_own_parameters"] = dict(parameters)

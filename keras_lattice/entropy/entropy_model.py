@@ -114,7 +114,7 @@ class LatticeEntropyModel(FullPrecisionLayer):
         if keras_differs and self.data_format is None:
             warnings.warn(
                 "LatticeEntropyModel learns a prior for each channel of the last axis, but Keras's "
-                "`image_data_format` is 'channels_first'. Pass `data_format` to say which you mean.",
+                "`image_data_format` is 'channels_first'. Pass `data_format` to choose.",
                 stacklevel=2,
             )
         zeros = np.zeros([input_shape[axis], *[1] * len(input_shape[axis + 1 :])])

@@ -92,7 +92,7 @@ def table_sizes(memories: np.ndarray) -> np.ndarray:
 
 
 def flat(codes: np.ndarray) -> np.ndarray:
-    """Returns codes as one read-only row, so that mapped and ordinary arrays share compiled code."""
+    """Returns codes as one read-only row, so that mapped and other arrays share compiled code."""
     row = np.ascontiguousarray(codes).reshape(-1)
     row.flags.writeable = False
     return row

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import keras
 import numpy as np
+from keras_lattice.compression.container import VERSION
 
 import keras_lattice as kl
-from keras_lattice.compression.container import VERSION
 from tests.helpers import built, perturb, stripes
 
 X = stripes(6, side=4)

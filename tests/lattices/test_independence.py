@@ -1,4 +1,4 @@
-"""The geometry is mathematics on tensors. It has no layers, and Keras's settings do not reach it."""
+"""The geometry is mathematics on tensors, with no layers. Keras's settings do not reach it."""
 
 import copy
 import sys

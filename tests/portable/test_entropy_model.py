@@ -1,4 +1,4 @@
-"""`LatticeEntropyModel` on each back end. The runtime, which has its own tests, gives the answers."""
+"""`LatticeEntropyModel` on each back end. The runtime, tested elsewhere, gives the answers."""
 
 import keras
 import numpy as np

@@ -65,7 +65,7 @@ def read_index(data):
     """Returns the vectors of a .klv file."""
     assert data[:5] == bytes.fromhex("894b4c5601")
     codec, size = read_codec(data[21:])
-    commits = [struct.unpack_from("<QII", data, at) + (at,) for at in (5, 21 + size)]
+    commits = [(*struct.unpack_from("<QII", data, at), at) for at in (5, 21 + size)]
     rows, checksum = max(c[:2] for c in commits if c[2] == zlib.crc32(data[c[3] : c[3] + 12]))
     width = 1 + codec["scale_bytes"] + 2 * codec["has_length"] + sum(codec["bits"]) // 8
     codes = data[37 + size :][: rows * width]

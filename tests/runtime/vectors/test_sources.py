@@ -14,7 +14,7 @@ NAMES = [f"x{i}" for i in range(10)]
 
 
 def table(row="{v}", mark=",", head=""):
-    """Writes each vector into the template `row`, with `v` for its numbers and `i` for its place."""
+    """Writes each vector into the template `row`, with its numbers `v` and its place `i`."""
     return head + "".join(row.format(i=i, v=mark.join(map(str, x))) + "\n" for i, x in enumerate(X))
 
 
