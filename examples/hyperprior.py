@@ -201,7 +201,7 @@ def compare(files: Files, validation: list[np.ndarray], test: list[np.ndarray], 
             target, reference = quality, size
         change = size / reference - 1
         print(f"| {name} | {step:.3f} | {quality:.3f} | {size:,} | {rate:.4f} | {change:+.1%} |")
-    coder.save(out / "coder.npz")
+    coder.save(out / "coder.kle")
     for index, (file, picture) in enumerate(zip(data, decoded, strict=True)):
         (out / f"{index}.bin").write_bytes(file)
         Image.fromarray(picture).save(out / f"{index}.png", compress_level=1)
@@ -209,7 +209,7 @@ def compare(files: Files, validation: list[np.ndarray], test: list[np.ndarray], 
 
 def decode_again(files: Files, out: Path, count: int) -> None:
     """Decodes what `compare` left. One wrong symbol would fail the checksum, and raise."""
-    coder, largest = rt.EntropyCoder.load(out / "coder.npz"), 0
+    coder, largest = rt.EntropyCoder.load(out / "coder.kle"), 0
     for index in range(count):
         picture = files.decompress((out / f"{index}.bin").read_bytes(), coder).astype(int)
         largest = max(largest, np.abs(picture - read(out / f"{index}.png")).max())
