@@ -21,12 +21,16 @@ _INTRODUCTION = """# API reference
 `kl` is `keras_lattice`, which needs Keras.
 `python docs/make_api.py` writes this page from the docstrings."""
 _HIDDEN = {
+    "add_filled",
+    "add_weight",
     "build",
     "call",
     "compute_output_shape",
     "compute_output_spec",
     "get_config",
+    "dtype_policy",
     "from_config",
+    "variables",
 }
 
 

@@ -10,7 +10,8 @@ from typing import Any
 _PREFIX = "keras_lattice."
 _RUNTIME = "keras_lattice_runtime."
 
-# Each old path, below `keras_lattice`, and the modules that now hold its names.
+# Each old path, below `keras_lattice`, and the modules that now hold its names. The last of
+# them wins where two have the same name.
 MOVED = {
     "compression.arithmetic": [_RUNTIME + "_klt.arithmetic"],
     "compression.coder": [_RUNTIME + "_klt.coder"],
@@ -18,12 +19,13 @@ MOVED = {
     "data.depth": [_RUNTIME + "photo._depth"],
     "data.images": [_RUNTIME + "photo._images"],
     "data.readers": [_RUNTIME + "_readers"],
-    "entropy.fitting": [_RUNTIME + "entropy._fitting"],
-    "entropy.frequencies": [_RUNTIME + "entropy._frequencies"],
+    "entropy.arrays": ["entropy._released"],
+    "entropy.fitting": [_RUNTIME + "entropy._fitting", "entropy._released"],
+    "entropy.frequencies": [_RUNTIME + "entropy._frequencies", "entropy._released"],
     "entropy.header": [_RUNTIME + "entropy._header"],
     "entropy.passes": [_RUNTIME + "entropy._passes"],
     "entropy.stacks": [_RUNTIME + "entropy._stacks"],
-    "entropy.stream": [_RUNTIME + "entropy._stream"],
+    "entropy.stream": [_RUNTIME + "entropy._stream", "entropy._released"],
     "entropy.tables": [_RUNTIME + "entropy._tables"],
     "experiments.archives": ["archives"],
     "experiments.data": ["data.splits", "data.downloads"],
@@ -74,7 +76,9 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
             sys.modules[module.__name__] = homes[0]
             return
         for home in homes:
-            vars(module).update({k: v for k, v in vars(home).items() if not k.startswith("_")})
+            # A module's own `__getattr__` serves the names that it works out on first use.
+            names = [name for name in vars(home) if name[0] != "_" or name == "__getattr__"]
+            vars(module).update({name: vars(home)[name] for name in names})
 
 
 def install() -> None:

@@ -285,7 +285,7 @@ def test_train_takes_a_key_and_the_strategy(run, strategy, monkeypatch):
 
 @pytest.mark.slow
 def test_check_passes_here_and_shows_what_differs(run, monkeypatch):
-    assert run("check").count("| ok |") == 5
+    assert run("check").count("| ok |") == 6
     for probe in ("_nearest_points", "_tokens", "_training_step"):
         monkeypatch.setattr(device_check, probe, lambda xla: np.zeros(1))
     monkeypatch.setattr(device_check, "_codes", lambda xla: np.array([int(xla)]))

@@ -29,7 +29,7 @@ def write(paths: Sequence[Path], out: Path) -> None:
     lines = [line for path in paths for line in results.read_lines(path)]
     if not lines:
         raise checks.invalid("results", "files with at least one run", list(map(str, paths)))
-    runs = _group(lines)
+    runs = _group_by_cell(lines)
     text, picture = f"# Sweep\n\n{tables(runs)}", _plot_path(out)
     try:
         if picture and plot(runs, picture):
@@ -49,10 +49,12 @@ def check_output(out: Path, inputs: Sequence[Path]) -> None:
 
 def group(records: Iterable[Record]) -> Runs:
     """Sorts the records of one sweep by cell. A run that is given twice counts once."""
-    return _group([(f"Record {n} of `results`", record) for n, record in enumerate(records, 1)])
+    return _group_by_cell(
+        [(f"Record {n} of `results`", record) for n, record in enumerate(records, 1)]
+    )
 
 
-def _group(lines: list[tuple[str, Record]]) -> Runs:
+def _group_by_cell(lines: list[tuple[str, Record]]) -> Runs:
     if not lines:
         raise checks.invalid("results", "at least one run", [])
     by_seed: dict[Cell, dict[int, Record]] = defaultdict(dict)

@@ -162,7 +162,9 @@ class CompressedEmbedding(Composite):
         shrink, size, entry = (self.window_bounds[index] for index in range(3))
         shifted = ops.floor((low + _BYTE * (middle + _BYTE * high)) * shrink)
         windows = shifted - size * ops.floor(shifted / size)
-        values = ops.take(self.values, ops.cast(entry + windows, "int32"), axis=0) * self.gains
+        # This sum is of integers. As floats, a converter would reorder it and round it past 2^24.
+        places = ops.cast(entry, "int32") + ops.cast(windows, "int32")
+        values = ops.take(self.values, places, axis=0) * self.gains
 
         scale_bytes = self.layout["scale_bytes"]
         if self.layout["is_normalised"]:

@@ -26,7 +26,7 @@ class Costs(NamedTuple):
     penalty: Any = 0.0
 
 
-class Trainer(BuildsItself, Composite, abc.ABC):
+class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
     """The training and evaluation steps of `Autoencoder`.
 
     The noise depends only on the step and on an example's place in the global batch, and the

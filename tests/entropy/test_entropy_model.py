@@ -18,7 +18,8 @@ def test_an_adapted_model_is_saved_and_served_for_any_shape(tmp_path):
     model = reloaded(keras.Model(inputs, layer(*inputs, step=0.7)), tmp_path)
     assert model.layers[-1].compress(y, loc, scale) == layer.compress(y, loc, scale)
     model.export(tmp_path / "exported", verbose=False)
-    serve = tf.saved_model.load(tmp_path / "exported").serve
+    exported = tf.saved_model.load(tmp_path / "exported")
+    serve = exported.serve
     for part in (np.s_[:], np.s_[1:2, :5], np.s_[:0]):
         values, nats = layer(y[part], loc[part], scale[part], step=0.7)
         served = serve([y[part], loc[part], scale[part]])

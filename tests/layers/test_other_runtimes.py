@@ -64,6 +64,10 @@ def test_a_compressed_embedding(runtime, tmp_path):
     table = keras.layers.Embedding(300, 24, weights=X[:, 0])
     rows = np.arange(300, dtype="int32").reshape(-1, 2)
     layer = kl.CompressedEmbedding.from_embedding(table, 16)
+    # Any bytes are a code. High ones test the arithmetic most, and an ordinary scale shows a slip.
+    codes = np.random.default_rng(0).integers(250, 256, (300, 16), np.uint8)
+    codes[:, 1] = 120
+    layer.codes.assign(codes)
     assert_exports(around(layer, rows), rows, runtime, tmp_path)
 
 

@@ -56,7 +56,8 @@ def test_a_mirrored_model_exports(strategy, tmp_path):
         model = compiled("vq")
         model.build(X.shape)
     model.export(tmp_path)
-    means = tf.saved_model.load(tmp_path).reconstruct(X.astype(np.float32), 0)["means"]
+    exported = tf.saved_model.load(tmp_path)
+    means = exported.reconstruct(X.astype(np.float32), 0)["means"]
     np.testing.assert_allclose(means, model.decode(model.encode(X)), atol=1e-4)
 
 
