@@ -15,6 +15,7 @@ def parse(
     likelihood: str,
     seeds: int | None = None,
     bits: list[int] | None = None,
+    kinds: list[str] | None = None,
 ) -> tuple[argparse.Namespace, data.Splits]:
     """Returns the command line's options, and the data that it names."""
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
@@ -26,6 +27,8 @@ def parse(
         add("--seeds", type=int, default=seeds, help="(%(default)s)")
     if bits:
         add("--bits", type=int, nargs="+", choices=bits, default=bits, help="a token (all)")
+    if kinds:
+        add("--kinds", nargs="+", choices=kinds, default=kinds, help="of bottleneck (all)")
     args = parser.parse_args()
     keras.utils.set_random_seed(0)
     try:

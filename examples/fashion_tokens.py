@@ -88,10 +88,13 @@ def patches(x: np.ndarray) -> np.ndarray:
 
 
 def main() -> None:
-    args, splits = parse("fashion_mnist", epochs=2, likelihood="gaussian", seeds=3, bits=list(ROWS))
+    args, splits = parse(
+        "fashion_mnist", 2, "gaussian", seeds=3, bits=list(ROWS), kinds=list(ROWS[16])
+    )
     splits = data.Splits(splits.name, *map(patches, (splits.train, splits.validation, splits.test)))
     for bits in args.bits:
-        compare(ROWS[bits], bits, splits, args.epochs, args.seeds, args.out)
+        kinds = {kind: settings for kind, settings in ROWS[bits].items() if kind in args.kinds}
+        compare(kinds, bits, splits, args.epochs, args.seeds, args.out)
 
 
 if __name__ == "__main__":

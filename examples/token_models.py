@@ -14,6 +14,8 @@ WIDTH = 48
 BATCH_SIZE = 64
 LEARNING_RATE = 0.02
 STDDEV = 0.1
+# At this learning rate, `tanh` saturates unless FSQ's inputs are shrunk. Tuned on validation data.
+FSQ_GAIN = 0.25
 
 
 class Trained(NamedTuple):
@@ -85,7 +87,7 @@ def with_fixed_codes(shape: tuple[int, ...], kind: str, setting: Any) -> Trained
     bottleneck, channels, factor = fixed_code(kind, setting)
     encoder, decoder = networks(shape, channels)
     images = keras.Input(shape)
-    quantized, tokens = bottleneck(encoder(images))
+    quantized, tokens = bottleneck(encoder(images) * (FSQ_GAIN if kind == "FSQ" else 1))
     tokenizer = keras.Model(images, tokens)
     return Trained(
         keras.Model(images, decoder(factor * quantized)),

@@ -22,6 +22,9 @@ else:
 ops: Any = types.SimpleNamespace(**{**vars(keras.ops), **_current.OPS})
 """`keras.ops`, with the ops in `interface.OPS` replaced by ones that keep 64-bit types."""
 
+overwriting: Any = types.SimpleNamespace(**{**vars(ops), **_current.OVERWRITING_OPS})
+"""The same ops, for a first argument that nothing else holds. They may write their result in it."""
+
 Cell = _current.Cell
 LayerMixin = _current.LayerMixin
 as_words = _current.as_words
@@ -29,6 +32,7 @@ assert_in_graph = _current.assert_in_graph
 attributes = _current.attributes
 compiled = _current.compiled
 constant = _current.constant
+constant_like = _current.constant_like
 convert = _current.convert
 eagerly = _current.eagerly
 float_bits = _current.float_bits

@@ -20,6 +20,9 @@ On JAX and PyTorch, `keras.ops` turns 64-bit types into 32-bit ones. These do no
 of one type, and Python numbers where that is natural. `take` needs indices that are in range.
 """
 
+OVERWRITING_OPS: dict[str, Callable[..., Any]] = {}
+"""Ops that put their result in the memory of their first argument, where tensors can change."""
+
 OP_NAMES = (
     *("abs", "arange", "broadcast_to", "cast", "clip", "concatenate", "cumsum", "erfc", "exp"),
     *("expand_dims", "expm1", "floor", "isfinite", "log", "log1p", "log_sigmoid", "logsumexp"),
@@ -69,6 +72,10 @@ def convert(x: Any) -> Tensor:
 
 def constant(values: Any, dtype: Any) -> Tensor:
     """Returns numbers or an array as a tensor, without rounding them to float32 on the way."""
+
+
+def constant_like(x: Tensor, values: Any) -> Tensor:
+    """Returns a `constant` of the type of `x`, and on its device."""
 
 
 def to_numpy(x: Tensor) -> Any:

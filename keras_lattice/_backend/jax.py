@@ -35,6 +35,7 @@ OPS: dict[str, Callable[..., Any]] = {
     "top_k": jax.lax.top_k,
     "unstack": lambda x, axis=0: list(jnp.unstack(x, axis=axis)),
 }
+OVERWRITING_OPS: dict[str, Callable[..., Any]] = {}
 
 
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["high", "low"], meta_fields=[])
@@ -123,6 +124,10 @@ def convert(x: Any) -> jax.Array:
 def constant(values: Any, dtype: Any) -> jax.Array:
     # A copy, since JAX remembers each array by the type that it was first converted to.
     return jnp.asarray(np.array(values, np.dtype(dtype)))
+
+
+def constant_like(x: jax.Array, values: Any) -> jax.Array:
+    return constant(values, x.dtype)
 
 
 def to_numpy(x: Any) -> np.ndarray:

@@ -61,6 +61,7 @@ OPS: dict[str, Callable[..., Any]] = {
     "where": tf.where,
     "zeros_like": tf.zeros_like,
 }
+OVERWRITING_OPS: dict[str, Callable[..., Any]] = {}
 
 
 class Cell:
@@ -93,6 +94,10 @@ def is_concrete(x: tf.Tensor) -> bool:
 
 def constant(values: Any, dtype: Any) -> tf.Tensor:
     return tf.constant(np.asarray(values, tf.as_dtype(dtype).as_numpy_dtype))
+
+
+def constant_like(x: tf.Tensor, values: Any) -> tf.Tensor:
+    return constant(values, x.dtype)
 
 
 def widest_float() -> str:

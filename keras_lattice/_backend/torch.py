@@ -76,6 +76,15 @@ OPS: dict[str, Callable[..., Any]] = {
 }
 
 
+OVERWRITING_OPS: dict[str, Callable[..., Any]] = {
+    "abs": torch.Tensor.abs_,
+    "floor": torch.Tensor.floor_,
+    "maximum": torch.Tensor.clamp_min_,
+    "minimum": torch.Tensor.clamp_max_,
+    "sign": torch.Tensor.sign_,
+}
+
+
 class Cell:
     """A plain number will do, since a layer whose attribute is set is compiled again."""
 
@@ -121,6 +130,11 @@ def constant(values: Any, dtype: Any) -> torch.Tensor:
     name = keras.backend.standardize_dtype(dtype)
     tensor: torch.Tensor = keras.ops.convert_to_tensor(np.asarray(values, name), name)
     return tensor
+
+
+def constant_like(x: torch.Tensor, values: Any) -> torch.Tensor:
+    # `constant` would do, but Keras's conversion takes ten times as long.
+    return torch.tensor(np.array(values), dtype=x.dtype, device=x.device)
 
 
 def to_numpy(x: Any) -> np.ndarray:
@@ -225,7 +239,7 @@ class _Substitute(torch.autograd.Function):
     @staticmethod
     def forward(smooth: torch.Tensor, exact: torch.Tensor) -> torch.Tensor:
         # A copy, since PyTorch forbids changing in place an output that is also an input.
-        return exact.clone()
+        return exact.clone(memory_format=torch.contiguous_format)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:

@@ -1,8 +1,7 @@
 """FSQ's grid, with its points moved by their parity into a better packing."""
 
-import functools
+import itertools
 import math
-import operator
 from collections.abc import Mapping, Sequence, Set
 from fractions import Fraction
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from keras_lattice import checks
-from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import Tensor, ops, overwriting
 from keras_lattice.lattices.base import constant_like
 from keras_lattice.lattices.search import computed_once, parity
 
@@ -34,7 +33,8 @@ class BoxCode:
 
     The grid's cells fill the box from -1 to 1. The public methods take and return float tensors
     shaped `(n, dim)`. The private ones work on `(dim, n)`, where each op runs along whole rows and
-    is several times faster when ops run one at a time.
+    is several times faster when ops run one at a time. They also reuse their own tensors, through
+    `*=` and `overwriting`, because fresh memory doubles the time of an op in eager PyTorch.
     """
 
     def __init__(self, levels: Sequence[int]) -> None:
@@ -69,52 +69,79 @@ class BoxCode:
 
     def _search(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the nearest word's digits, and 1 if it is odd or -1 if it is even."""
-        bound = constant_like(x, 1 + _MARGIN * self._steps)
-        near = ops.minimum(ops.maximum(x, -bound), bound)
-        beyond = (x - near) * constant_like(x, 1 / self._steps)
-        outside = ops.abs(beyond)
+        bound = 1 + _MARGIN * self._steps
+        near = overwriting.minimum(
+            ops.maximum(x, constant_like(x, -bound)), constant_like(x, bound)
+        )
+        x -= near
+        x *= constant_like(x, 1 / self._steps)
+        # Odd words lie half a step higher, so each step beyond the margin favours one side by 1.
+        favour = _total(x, self.moved)
+        outside = overwriting.abs(x)
         even, fix_if_even = self._best_of_parity(near, outside, 0)
         odd, fix_if_odd = self._best_of_parity(near, outside, 1)
-        # Odd words lie half a step higher, so each step beyond the margin favours one side by 1.
-        is_odd = odd - even < _total(beyond, self.moved)
+        is_odd = ops.cast(odd - even < favour, x.dtype)
         # Both decisions travel as one number a vector, so that XLA makes them only once.
-        plan = computed_once(ops.where(is_odd, fix_if_odd, -fix_if_even))
+        plan = computed_once(is_odd * (fix_if_odd + fix_if_even) - fix_if_even)
         signs = ops.sign(plan)
-        target = self._in_digits(near, signs)
-        digits = self._round(target)
-        is_fixed = ops.abs(plan) == constant_like(x, np.arange(self.dim)[:, None] + 2)
-        inner = ops.minimum(ops.maximum(target, 0.25), constant_like(x, self._top - 0.25))
-        way = 2 * ops.floor(inner - digits) + 1
-        return digits + ops.cast(is_fixed, x.dtype) * way, signs
+        return self._round_all_but(self._in_digits(near, signs), ops.abs(plan)), signs
 
     def _best_of_parity(self, near: Tensor, outside: Tensor, bit: int) -> tuple[Tensor, Tensor]:
         """Returns the squared distance, and 2 plus the axis to round the other way, or else 1."""
         target = self._in_digits(near, 2.0 * bit - 1)
         digits = self._round(target)
-        # Rounding an axis the other way adds `1 - 2 * gain` to the squared distance.
-        inside = ops.minimum(target, constant_like(near, self._top) - target)
-        gains = ops.minimum(ops.abs(target - digits), inside)
-        distance = _total(gains * gains, np.ones(self.dim, bool))
-        first, *others = np.flatnonzero(self.counted).tolist()
-        gains = ops.unstack(gains - outside)
-        largest, worst = gains[first], first + 2.0
-        for axis in others:
-            worst = ops.where(gains[axis] > largest, constant_like(near, axis + 2), worst)
-            largest = ops.maximum(gains[axis], largest)
         is_wrong = parity(_total(digits, self.counted) + bit)
+        # An axis's gain is its rounding error, which counts as negative outside the box. Rounding
+        # the axis the other way adds `1 - 2 * gain` to the squared distance.
+        digits -= target
+        gains = overwriting.minimum(overwriting.abs(digits), target)
+        target *= -1
+        target += constant_like(near, self._top)
+        gains = overwriting.minimum(gains, target)
+        distance = _total(gains * gains, np.ones(self.dim, bool))
+        gains -= outside
+        rows, (first, *others) = ops.unstack(gains), np.flatnonzero(self.counted).tolist()
+        largest, worst = rows[first], first + 2.0
+        for axis in others:
+            # Later axes have higher numbers, so a maximum does the work of a slower `where`.
+            claim = overwriting.sign(rows[axis] - largest)
+            claim *= axis + 2
+            worst = overwriting.maximum(claim, worst)
+            largest = overwriting.maximum(largest, rows[axis])
         return distance + is_wrong * (1 - 2 * largest), 1 + is_wrong * (worst - 1)
+
+    def _round_all_but(self, target: Tensor, fix: Tensor) -> Tensor:
+        """Rounds to digits, but takes the second nearest on axis `fix - 2`, if there is one."""
+        digits = self._round(target)
+        way = overwriting.maximum(target, 0.25)
+        way = overwriting.minimum(way, constant_like(way, self._top - 0.25))
+        way -= digits
+        way = overwriting.floor(way)
+        way += 0.5
+        # This is -2 on the axis to fix, and 0 on the others.
+        weight = overwriting.abs(2 * fix - constant_like(fix, 2 * np.arange(self.dim)[:, None] + 4))
+        weight -= 2
+        way *= overwriting.minimum(weight, 0)
+        digits -= way
+        return digits
 
     def _in_digits(self, x: Tensor, signs: Any) -> Tensor:
         # The product comes last: a fused multiply-add could round one value two ways.
-        centre, shift = (constant_like(x, v * self._steps) for v in (self._top / 2, self._shifts))
-        return (x + (centre - signs * shift)) * constant_like(x, 1 / self._steps)
+        target = signs * constant_like(x, -self._shifts * self._steps)
+        target += constant_like(x, self._top / 2 * self._steps)
+        target = target + x
+        target *= constant_like(x, 1 / self._steps)
+        return target
 
     def _round(self, target: Tensor) -> Tensor:
-        return ops.minimum(ops.maximum(ops.round(target), 0), constant_like(target, self._top))
+        digits = overwriting.maximum(ops.round(target), 0)
+        return overwriting.minimum(digits, constant_like(target, self._top))
 
     def _words(self, digits: Tensor, signs: Any) -> Tensor:
-        moves = signs * constant_like(digits, self._shifts) - constant_like(digits, self._top / 2)
-        return (digits + moves) * constant_like(digits, self._steps)
+        words = digits - constant_like(digits, self._top / 2)
+        words += signs * constant_like(digits, self._shifts)
+        words *= constant_like(digits, self._steps)
+        return words
 
 
 def checked_levels(levels: Any, largest: int = MAX_LEVEL) -> tuple[int, ...]:
@@ -126,8 +153,10 @@ def checked_levels(levels: Any, largest: int = MAX_LEVEL) -> tuple[int, ...]:
 
 def _total(values: Tensor, axes: np.ndarray) -> Tensor:
     """Adds the chosen rows in order, so that every back end rounds the sum alike."""
-    rows = (row for row, is_chosen in zip(ops.unstack(values), axes, strict=True) if is_chosen)
-    return functools.reduce(operator.add, rows)
+    total = 0.0
+    for row in itertools.compress(ops.unstack(values), axes):
+        total += row
+    return total
 
 
 def _suits_all_axes(levels: tuple[int, ...]) -> bool:

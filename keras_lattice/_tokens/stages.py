@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keras_lattice import _backend, checks, exporting
-from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import Tensor, ops, overwriting
 from keras_lattice._tokens.box_code import BoxCode
 from keras_lattice._tokens.voronoi_code import VoronoiCode
 from keras_lattice.lattices.base import constant_like
@@ -27,12 +27,14 @@ class Encoding(NamedTuple):
         parts: In `Stages.units`.
         smooth: The inputs in those units, with the gradient that the sum should have.
         overloaded: `(n, 1)`, whether the last stage's input was out of range, if that is known.
+        inputs: The same as `smooth`, in the inputs' own units.
     """
 
     digits: list[Tensor]
     parts: list[Tensor]
     smooth: Tensor
     overloaded: Any = None
+    inputs: Any = None
 
 
 class Stages(abc.ABC):
@@ -74,6 +76,7 @@ class BoxStages(Stages):
         self.radices, self.units = np.array(code.levels), np.full(code.dim, self.scale)
 
     def encode(self, x: Tensor) -> Encoding:
+        x = _backend.with_gradient(x, self._held_in_box)
         smooth = x * (1 / self.scale)
         rest = ops.clip(ops.stop_gradient(smooth), -_FAR, _FAR)
         digits, parts = [], []
@@ -84,11 +87,22 @@ class BoxStages(Stages):
             parts.append(self._shrink(word, stage))
             if not is_last:
                 rest = ops.clip((rest - word) * constant_like(x, self.radices), -1, 1)
-        return Encoding(digits, parts, _backend.with_gradient(smooth, _held_in_box))
+        return Encoding(digits, parts, smooth, inputs=x)
 
     def part(self, digits: Tensor, stage: int) -> Tensor:
         words = self.code.words(digits, plain=stage < self.count - 1)
         return self._shrink(words, stage)
+
+    def output(self, total: Tensor, dtype: Any) -> Tensor:
+        return ops.cast(total * self.scale, dtype)
+
+    def _held_in_box(self, upstream: Tensor, x: Tensor) -> Tensor:
+        """Returns a gradient that can draw a coordinate into the box, but not push it out."""
+        x = ops.stop_gradient(x)
+        beyond = x - ops.clip(x, -self.scale, self.scale)
+        passes = overwriting.minimum(overwriting.sign(ops.stop_gradient(upstream) * beyond), 0)
+        passes += 1
+        return upstream * passes
 
     def _shrink(self, words: Tensor, stage: int) -> Tensor:
         return words * constant_like(words, self.radices ** -float(stage)) if stage else words
@@ -128,8 +142,8 @@ class VoronoiStages(Stages):
             total = total + parts[-1]
         # The gradient keeps the inputs' type, since JAX has no float64 in the backward pass.
         context = self.output(total, x.dtype), ops.cast(overloads[0], x.dtype)
-        smooth = _backend.with_gradient(x, _held_in_cell, *context) / constant_like(x, self.units)
-        return Encoding(digits, parts, smooth, overloads[-1])
+        x = _backend.with_gradient(x, _held_in_cell, *context)
+        return Encoding(digits, parts, x / constant_like(x, self.units), overloads[-1], x)
 
     def part(self, digits: Tensor, stage: int) -> Tensor:
         codewords = self.code.codewords(ops.cast(digits, self._dtype()))
@@ -168,12 +182,6 @@ def gaussian_scale(create: Callable[[float | None], Stages]) -> float:
             rising = error(scales[middle - 1]) < error(scales[middle])
             scales = scales[:middle] if rising else scales[middle:]
     return scales[0]
-
-
-def _held_in_box(upstream: Tensor, x: Tensor) -> Tensor:
-    """Returns a gradient that can draw a coordinate into the box, but not push it further out."""
-    beyond = x - ops.clip(x, -1, 1)
-    return upstream * ops.cast(upstream * beyond >= 0, x.dtype)
 
 
 def _held_in_cell(upstream: Tensor, x: Tensor, codewords: Tensor, overloaded: Tensor) -> Tensor:

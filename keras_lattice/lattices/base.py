@@ -192,7 +192,7 @@ def transform(vectors: Tensor, matrix: np.ndarray) -> Tensor:
 
 def constant_like(x: Tensor, values: npt.ArrayLike) -> Tensor:
     """Returns `values` as a constant of the type of `x`."""
-    return _backend.constant(values, x.dtype)
+    return _backend.constant_like(x, values)
 
 
 def batched_like(vectors: Tensor, rows: Tensor) -> Tensor:

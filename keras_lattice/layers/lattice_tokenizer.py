@@ -17,7 +17,6 @@ from keras_lattice._tokens.quotient import Modulus
 from keras_lattice._tokens.stages import BoxStages, VoronoiStages, gaussian_scale
 from keras_lattice._tokens.voronoi_code import VoronoiCode
 from keras_lattice.lattices import Lattice, get_lattice
-from keras_lattice.lattices.base import constant_like
 from keras_lattice.layers._tokenizer import CHANNELS_LAST, DefaultName, Tokenizer
 from keras_lattice.layers._tokenizer import MAX_TRACKED_VOCABULARY as MAX_TRACKED_VOCABULARY
 from keras_lattice.layers.base import fresh_key, resolve_seed
@@ -182,8 +181,8 @@ class LatticeTokenizer(Tokenizer):
             total = self._stages.dithered(encoding, ops.reshape(fractions, [-1, self._dim]))
         if training and self.stages > 1:
             total = self._drop_stages(total, encoding.parts, batch)
-        smooth = encoding.smooth * constant_like(rows, self._stages.units)
-        return _backend.substitute(smooth, self._stages.output(total, rows.dtype)), encoding.digits
+        words = self._stages.output(total, rows.dtype)
+        return _backend.substitute(encoding.inputs, words), encoding.digits
 
     def _drop_stages(self, total: Tensor, parts: list[Tensor], batch: Tensor) -> Tensor:
         chance, depth = ops.unstack(fresh_key(self, batch).uniform([2]), axis=1)
