@@ -2,22 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_lattice import checks
+from keras_lattice import _backend, checks
 from keras_lattice._backend import Tensor, ops, overwriting
-from keras_lattice.lattices.base import constant_like
+from keras_lattice._tokens.box_axes import BoxAxes
 from keras_lattice.lattices.search import computed_once, parity
 
 MAX_LEVEL = 2**16
 _SHIFT = 0.25
-# Distances are squared up to this many steps outside the box. Further out, one channel's square
-# would swamp the others in float32.
-_MARGIN = 4
 
 
 class BoxCode:
@@ -31,10 +28,7 @@ class BoxCode:
       is a piece of D4, with that axis halved.
     - With very few of both, or a single axis, any move would lose, and the grid stays as it is.
 
-    The grid's cells fill the box from -1 to 1. The public methods take and return float tensors
-    shaped `(n, dim)`. The private ones work on `(dim, n)`, where each op runs along whole rows and
-    is several times faster when ops run one at a time. They also reuse their own tensors, through
-    `*=` and `overwriting`, because fresh memory doubles the time of an op in eager PyTorch.
+    The grid's cells fill the box from -1 to 1. All tensors, digits too, are float `(n, dim)`.
     """
 
     def __init__(self, levels: Sequence[int]) -> None:
@@ -47,101 +41,84 @@ class BoxCode:
             self.counted = axes != np.argmax(self.levels)
             self.moved = ~self.counted & (max(self.levels) * (self.dim - 1) >= 12)
         self.steps = 2 / np.array(self.levels)
-        self._steps = self.steps[:, None]
-        self._top = np.subtract(self.levels, 1.0)[:, None]
-        self._shifts = _SHIFT * self.moved[:, None]
+        self._axes = BoxAxes(axes, self.steps, np.subtract(self.levels, 1.0), _SHIFT * self.moved)
 
     def words(self, digits: Tensor, plain: bool = False) -> Tensor:
         """Returns the words with these digits, or if `plain` the points of the grid."""
-        digits = ops.transpose(digits)
-        is_grid = plain or not self.moved.any()
-        signs = 0.0 if is_grid else 2 * parity(_total(digits, self.counted)) - 1
-        return ops.transpose(self._words(digits, signs))
+        if plain or not self.moved.any():
+            return self._axes.words(digits, 0.0)
+        is_odd = parity(_total(ops.unstack(digits, axis=1), self.counted))
+        return self._axes.words(digits, 2 * is_odd[:, None] - 1)
 
     def nearest(self, x: Tensor, plain: bool = False) -> tuple[Tensor, Tensor]:
         """Returns the digits of the nearest word, and that word. Distance counts in steps."""
-        x = ops.stack(ops.unstack(x, axis=1))
         if plain or not self.moved.any():
-            digits, signs = self._round(self._in_digits(x, 0.0)), 0.0
-        else:
-            digits, signs = self._search(x)
-        return ops.transpose(digits), ops.transpose(self._words(digits, signs))
+            digits = self._axes.round(self._axes.in_digits(x, 0.0))
+            return digits, self._axes.words(digits, 0.0)
+        columns = ops.unstack(x, axis=1)
+        if _backend.in_xla():
+            # XLA fuses the work on separate columns into a single pass.
+            pieces = [_Piece.of(self._axes.at(axis), column) for axis, column in enumerate(columns)]
+            return _Piece.of(self._axes, x).follow(self._plan(pieces)[:, None])
+        # Ops that run one at a time are several times faster along whole rows.
+        whole = _Piece.of(self._axes.at(np.s_[:, None]), ops.stack(columns))
+        digits, words = whole.follow(self._plan([whole]))
+        return ops.transpose(digits), ops.transpose(words)
 
-    def _search(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns the nearest word's digits, and 1 if it is odd or -1 if it is even."""
-        bound = 1 + _MARGIN * self._steps
-        near = overwriting.minimum(
-            ops.maximum(x, constant_like(x, -bound)), constant_like(x, bound)
-        )
-        x -= near
-        x *= constant_like(x, 1 / self._steps)
+    def _plan(self, pieces: list["_Piece"]) -> Tensor:
+        """Returns 2 plus the axis to round the other way, or else 1, negated for an even word.
+
+        Both decisions travel as one number a vector, so that XLA makes them only once.
+        """
         # Odd words lie half a step higher, so each step beyond the margin favours one side by 1.
-        favour = _total(x, self.moved)
-        outside = overwriting.abs(x)
-        even, fix_if_even = self._best_of_parity(near, outside, 0)
-        odd, fix_if_odd = self._best_of_parity(near, outside, 1)
-        is_odd = ops.cast(odd - even < favour, x.dtype)
-        # Both decisions travel as one number a vector, so that XLA makes them only once.
-        plan = computed_once(is_odd * (fix_if_odd + fix_if_even) - fix_if_even)
-        signs = ops.sign(plan)
-        return self._round_all_but(self._in_digits(near, signs), ops.abs(plan)), signs
+        favour = _total([row for piece in pieces for row in _rows(piece.beyond)], self.moved)
+        outside = [overwriting.abs(piece.beyond) for piece in pieces]
+        even, fix_if_even = self._best_of_parity(pieces, outside, 0)
+        odd, fix_if_odd = self._best_of_parity(pieces, outside, 1)
+        is_odd = ops.cast(odd - even < favour, favour.dtype)
+        return computed_once(is_odd * (fix_if_odd + fix_if_even) - fix_if_even)
 
-    def _best_of_parity(self, near: Tensor, outside: Tensor, bit: int) -> tuple[Tensor, Tensor]:
+    def _best_of_parity(
+        self, pieces: list["_Piece"], outside: list[Tensor], bit: int
+    ) -> tuple[Tensor, Tensor]:
         """Returns the squared distance, and 2 plus the axis to round the other way, or else 1."""
-        target = self._in_digits(near, 2.0 * bit - 1)
-        digits = self._round(target)
-        is_wrong = parity(_total(digits, self.counted) + bit)
-        # An axis's gain is its rounding error, which counts as negative outside the box. Rounding
-        # the axis the other way adds `1 - 2 * gain` to the squared distance.
-        digits -= target
-        gains = overwriting.minimum(overwriting.abs(digits), target)
-        target *= -1
-        target += constant_like(near, self._top)
-        gains = overwriting.minimum(gains, target)
-        distance = _total(gains * gains, np.ones(self.dim, bool))
-        gains -= outside
-        rows, (first, *others) = ops.unstack(gains), np.flatnonzero(self.counted).tolist()
-        largest, worst = rows[first], first + 2.0
+        total, distance, gains = float(bit), 0.0, []
+        for (axes, near, _), steps_outside in zip(pieces, outside, strict=True):
+            target = axes.in_digits(near, 2.0 * bit - 1)
+            digits = axes.round(target)
+            total = _total(_rows(digits), self.counted[axes.numbers.ravel()], total)
+            gain = axes.gains(target, digits)
+            distance = _total(_rows(gain * gain), start=distance)
+            gain -= steps_outside
+            gains += _rows(gain)
+        first, *others = np.flatnonzero(self.counted).tolist()
+        largest, worst = gains[first], first + 2.0
         for axis in others:
             # Later axes have higher numbers, so a maximum does the work of a slower `where`.
-            claim = overwriting.sign(rows[axis] - largest)
+            claim = overwriting.sign(gains[axis] - largest)
             claim *= axis + 2
             worst = overwriting.maximum(claim, worst)
-            largest = overwriting.maximum(largest, rows[axis])
+            largest = overwriting.maximum(largest, gains[axis])
+        is_wrong = parity(total)
         return distance + is_wrong * (1 - 2 * largest), 1 + is_wrong * (worst - 1)
 
-    def _round_all_but(self, target: Tensor, fix: Tensor) -> Tensor:
-        """Rounds to digits, but takes the second nearest on axis `fix - 2`, if there is one."""
-        digits = self._round(target)
-        way = overwriting.maximum(target, 0.25)
-        way = overwriting.minimum(way, constant_like(way, self._top - 0.25))
-        way -= digits
-        way = overwriting.floor(way)
-        way += 0.5
-        # This is -2 on the axis to fix, and 0 on the others.
-        weight = overwriting.abs(2 * fix - constant_like(fix, 2 * np.arange(self.dim)[:, None] + 4))
-        weight -= 2
-        way *= overwriting.minimum(weight, 0)
-        digits -= way
-        return digits
 
-    def _in_digits(self, x: Tensor, signs: Any) -> Tensor:
-        # The product comes last: a fused multiply-add could round one value two ways.
-        target = signs * constant_like(x, -self._shifts * self._steps)
-        target += constant_like(x, self._top / 2 * self._steps)
-        target = target + x
-        target *= constant_like(x, 1 / self._steps)
-        return target
+class _Piece(NamedTuple):
+    """The inputs on some axes: clipped to a margin around the box, and the steps beyond that."""
 
-    def _round(self, target: Tensor) -> Tensor:
-        digits = overwriting.maximum(ops.round(target), 0)
-        return overwriting.minimum(digits, constant_like(target, self._top))
+    axes: BoxAxes
+    near: Tensor
+    beyond: Tensor
 
-    def _words(self, digits: Tensor, signs: Any) -> Tensor:
-        words = digits - constant_like(digits, self._top / 2)
-        words += signs * constant_like(digits, self._shifts)
-        words *= constant_like(digits, self._steps)
-        return words
+    @classmethod
+    def of(cls, axes: BoxAxes, x: Tensor) -> "_Piece":
+        return cls(axes, *axes.split(x))
+
+    def follow(self, plan: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the digits and the words that a plan has chosen."""
+        signs = ops.sign(plan)
+        digits = self.axes.round_all_but(self.axes.in_digits(self.near, signs), ops.abs(plan) - 2)
+        return digits, self.axes.words(digits, signs)
 
 
 def checked_levels(levels: Any, largest: int = MAX_LEVEL) -> tuple[int, ...]:
@@ -151,12 +128,15 @@ def checked_levels(levels: Any, largest: int = MAX_LEVEL) -> tuple[int, ...]:
     return tuple(checks.integer("levels", level, 2, largest) for level in levels)
 
 
-def _total(values: Tensor, axes: np.ndarray) -> Tensor:
+def _rows(values: Tensor) -> list[Tensor]:
+    return ops.unstack(values) if len(values.shape) == 2 else [values]
+
+
+def _total(rows: list[Tensor], chosen: Iterable[bool] | None = None, start: Any = 0.0) -> Tensor:
     """Adds the chosen rows in order, so that every back end rounds the sum alike."""
-    total = 0.0
-    for row in itertools.compress(ops.unstack(values), axes):
-        total += row
-    return total
+    for row in rows if chosen is None else itertools.compress(rows, chosen):
+        start += row
+    return start
 
 
 def _suits_all_axes(levels: tuple[int, ...]) -> bool:

@@ -13,7 +13,6 @@ import numpy as np
 
 from keras_lattice import _backend, exporting
 from keras_lattice._backend import Tensor, ops
-from keras_lattice._tokens.fusing import fused
 from keras_lattice._tokens.leech_numbering import DIM
 from keras_lattice.lattices import get_lattice
 from keras_lattice.lattices.base import constant_like
@@ -47,12 +46,16 @@ class _Families(NamedTuple):
     outer: np.ndarray
 
 
-@fused
 def nearest(x: Tensor) -> Tensor:
     """Returns the nearest vectors to `(n, 24)` float32 directions with entries from -1 to 1."""
     whole = ops.round(x * _RESOLUTION)
     # The converters to other runtimes cannot translate the loop over chunks.
-    return _search(whole) if exporting.target() else in_chunks(_search, whole, 128)
+    return _search(whole) if exporting.target() else _search_in_chunks(whole)
+
+
+@_backend.compiled
+def _search_in_chunks(x: Tensor) -> Tensor:
+    return in_chunks(_search, x, 128)
 
 
 def _search(x: Tensor) -> Tensor:

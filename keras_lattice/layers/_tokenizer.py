@@ -195,7 +195,9 @@ class Tokenizer(FullPrecisionLayer):
     def _output(
         self, words: Tensor, valid: Tensor | None, like: Tensor, blocks: int, mask: Any
     ) -> Tensor:
-        words = words if valid is None else ops.where(valid, words, np.nan)
+        if valid is not None:
+            # A `where` on the words would make the backward pass four times as slow under XLA.
+            words = words - ops.cast(ops.where(valid, 0.0, np.nan), words.dtype)
         x = reshape_last(words, 1, [blocks * self._dim], like)
         x = clear_masked(self.project_out(x) if self.blocks else x, mask)
         if self.data_format == "channels_first":
