@@ -96,8 +96,8 @@ def draw(results: dict[str, tuple[Curve, Curve, list[dict[str, Any]]]], path: Pa
             label = "the same, without the trellis"
             axes.plot(*zip(*scalar.items(), strict=True), ":", color="black", label=label)
             for (label, family), marker in zip(FAMILIES.items(), "s^vD", strict=True):
-                sizes = sorted({peer["bytes"] for peer in peers if peer["bytes"] <= 220})
-                best = [peer for size in sizes if (peer := best_within(peers, size, family))]
+                found = (best_within(peers, size, family) for size in vector_peers.SIZES)
+                best = [peer for peer in found if peer]
                 points = [peer["bytes"] for peer in best], [peer["recall"] for peer in best]
                 axes.plot(*points, marker=marker, ms=4, lw=1, label=f"faiss: best {label}")
             axes.set(xscale="log", title=TITLES[name], xlabel="bytes a vector")
@@ -105,7 +105,7 @@ def draw(results: dict[str, tuple[Curve, Curve, list[dict[str, Any]]]], path: Pa
             axes.minorticks_off()
             axes.grid(alpha=0.3)
         panels[0].set_ylabel("share of the true 10 nearest found")
-        panels[0].legend(fontsize=8, loc="lower right")
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
 
 
 def main() -> None:

@@ -31,8 +31,9 @@ _VARIANCE_FLOOR = 0.03
 # Axes are mixed, which makes their values Gaussian, if their variances are within this factor.
 _MIXING_RATIO = 1.15
 # The next two were tuned on recall, with some of SciFact's sentences set aside as queries.
-# Queries resemble the data, so an error costs this power of its axis's variance.
-_WEIGHT_POWER = 0.75
+# Queries resemble the data, so an error costs this power of its axis's variance. A higher power
+# gains a little on the sample's own subject, and loses more on vectors from another.
+_WEIGHT_POWER = 0.5
 # Quantising shrinks an axis. A power of 1 would undo that wholly, and amplify its noise as much.
 _UNSHRINK_POWER = 0.75
 # Under this many bytes a vector, each byte of the header costs more accuracy than it brings.
