@@ -88,7 +88,7 @@ def report_task(scifact: Path) -> None:
 
 def draw(results: dict[str, tuple[Curve, Curve, list[dict[str, Any]]]], path: Path) -> None:
     shown = [name for name in TITLES if name in results]
-    with plots.figure(path, 3.7 * len(shown), 3.9) as figure:
+    with plots.figure(path, 3.7 * len(shown), 4.1) as figure:
         panels = figure.subplots(1, len(shown), squeeze=False)[0]
         for axes, name in zip(panels, shown, strict=True):
             ours, scalar, peers = results[name]
@@ -105,7 +105,7 @@ def draw(results: dict[str, tuple[Curve, Curve, list[dict[str, Any]]]], path: Pa
             axes.minorticks_off()
             axes.grid(alpha=0.3)
         panels[0].set_ylabel("share of the true 10 nearest found")
-        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
 
 def main() -> None:
