@@ -24,7 +24,7 @@ def test_a_compiled_step_has_gradients_and_fresh_noise():
     weights = [v.value for v in layer.trainable_variables]
     (first, state), (gradient,) = step(weights, [v.value for v in layer.non_trainable_variables])
     # The noise is proportional to the step, so the loss goes with the step's square.
-    assert np.sum(gradient) == pytest.approx(2 * first, rel=1e-5)
+    assert np.sum(gradient) == pytest.approx(2 * float(first), rel=1e-5)
     assert step(weights, state)[0][0] != first
 
 
