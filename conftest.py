@@ -33,6 +33,10 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if backend := config.getoption("backend"):
         os.environ["KERAS_BACKEND"] = backend
+    if backend == "jax":
+        # Compiling takes most of JAX's time. The tests on TensorFlow check optimised XLA code.
+        flags = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+        os.environ.setdefault("XLA_FLAGS", flags)
     paths = [Path(argument.partition("::")[0]).resolve() for argument in config.args]
     only_hands_out_tests = config.getoption("numprocesses", None) and not hasattr(
         config, "workerinput"

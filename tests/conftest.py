@@ -19,6 +19,16 @@ def policy(request):
 
 
 @pytest.fixture
+def eagerly():
+    """For tests that run a few steps and are not about graphs, whose tracing takes seconds."""
+    import tensorflow as tf
+
+    tf.config.run_functions_eagerly(True)
+    yield
+    tf.config.run_functions_eagerly(False)
+
+
+@pytest.fixture
 def offline_tfds(tmp_path, monkeypatch):
     """Gives TFDS an empty folder, and no connection. Returns the folder."""
     import requests

@@ -56,6 +56,7 @@ def write_images(folder, mode="L", suffix="png"):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("eagerly")
 def test_train_resume_evaluate_and_export(run, tmp_path, monkeypatch):
     np.savez("data.npz", train=stripes(60), validation=X, test=X)
     options = "--data data.npz --out out --lattice Z --prior laplace --width 8 --epochs 3"
@@ -121,6 +122,7 @@ def test_train_stops_at_a_file_that_it_would_replace_or_cannot_resume(run, name)
     assert name in run("train", "--data", "sample", "--out", "out", status=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "x",
     [
@@ -168,6 +170,7 @@ def test_black_and_white_images_give_one_code_in_any_mode(run, model, tmp_path):
     assert len({path.read_bytes() for path in tmp_path.glob("*.klt")}) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("suffix", "mode"), [("png", "RGB"), ("PBM", "1"), ("bmp", "L"), ("gif", "P"), ("tif", "1")]
 )
@@ -221,6 +224,7 @@ def test_nothing_is_overwritten_unless_asked(run, model, tmp_path):
     assert Path("all.png/10.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -296,8 +300,15 @@ def test_check_passes_here_and_shows_what_differs(run, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_fresh_process_takes_tensorflow_and_prints_one_line_but_no_start_up_log():
-    script = "import keras_lattice_cli; keras_lattice_cli.main()"
+def test_a_fresh_process_takes_tensorflow_but_not_tfds_and_prints_one_line_but_no_log():
+    # Keras itself loads Matplotlib where it is installed, so the test hides it.
+    script = """
+import sys
+sys.modules["matplotlib"] = None
+import keras_lattice_cli
+keras_lattice_cli.main()
+assert "keras_lattice" in sys.modules and "tensorflow_datasets" not in sys.modules
+"""
     arguments = ("evaluate", "--model", "missing.keras", "--data", "sample")
     result = run_python("-c", script, *arguments, TF_CPP_MIN_LOG_LEVEL="0", KERAS_BACKEND="jax")
     assert result.stderr.startswith("keras-lattice: error: `model` must be")

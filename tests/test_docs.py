@@ -19,19 +19,25 @@ from tests.helpers import stripes
 from tests.pages import DOCS, PAGES, README, blocks, commands, page_name, run_page
 from tests.photo.samples import photo
 
+SERVING = DOCS / "serving.md"  # Its own test runs it.
+
 
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=page_name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") and p != SERVING], ids=page_name
+)
 @pytest.mark.slow
+@pytest.mark.usefixtures("eagerly")
 def test_python_runs(page, one_strategy):
     run_page(page)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("eagerly")
 def test_the_commands_walkthrough_runs():
     np.savez(
         "digits.npz", train=stripes(40), validation=stripes(20, seed=1), test=stripes(20, seed=2)
@@ -50,6 +56,17 @@ def test_the_photo_commands_run():
         assert cli.main(arguments) == 0
     written = ("holiday.png", "small/a.klp", "comparison/table.md")
     assert all(Path(name).is_file() for name in written)
+
+
+@pytest.mark.slow
+def test_the_vector_commands_run(rng):
+    embeddings = rng.normal(size=(200, 48))
+    np.save("embeddings.npy", embeddings)
+    np.save("queries.npy", embeddings[:5])
+    for arguments in commands(blocks(DOCS / "vectors.md", "bash")[0], "keras-lattice"):
+        assert cli.main(arguments) == 0
+    assert np.load("restored.npy").shape == embeddings.shape
+    assert Path("vector_comparison/recall.png").is_file()
 
 
 @pytest.mark.slow
@@ -77,9 +94,8 @@ def test_long_commands_parse_and_name_real_scripts():
 
 @pytest.mark.slow
 def test_the_serving_commands_and_request_work():
-    page = DOCS / "serving.md"
-    run_page(page)
-    request = json.loads(blocks(page, "json")[0])
+    run_page(SERVING)
+    request = json.loads(blocks(SERVING, "json")[0])
     served = tf.saved_model.load("saved_model")
     signature = served.signatures[request["signature_name"]]
     specs = signature.structured_input_signature[1]
@@ -91,7 +107,7 @@ def test_the_serving_commands_and_request_work():
         subprocess.run(
             [program, *arguments], env=environment(), capture_output=True, text=True, check=True
         ).stdout
-        for arguments in commands(blocks(page, "bash")[0], "saved_model_cli")
+        for arguments in commands(blocks(SERVING, "bash")[0], "saved_model_cli")
     )
     assert "inputs['seed']" in shown
     assert str(codes.numpy()[:1]) in ran
@@ -119,4 +135,4 @@ def test_links_lead_somewhere(page):
 def test_a_single_output_has_the_name_that_the_serving_page_gives():
     keras.Sequential([keras.Input((8,)), kl.LatticeQuantizer("E8")]).export("own", verbose=False)
     (name,) = tf.saved_model.load("own").signatures["serving_default"].structured_outputs
-    assert f"A single output is named `{name}`" in (DOCS / "serving.md").read_text("utf-8")
+    assert f"A single output is named `{name}`" in SERVING.read_text("utf-8")

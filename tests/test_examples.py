@@ -34,30 +34,31 @@ def run(tmp_path, monkeypatch, capsys, one_strategy):
     return run
 
 
-def test_mnist_e8_falls_back_to_the_sample_and_says_so(run, tmp_path, offline_tfds):
-    output = run("mnist_e8.py")
-    metrics = json.loads((tmp_path / "out/metrics.json").read_text())
-    assert "5,000 MNIST digits instead" in output
-    assert "mlxtend" in metrics["data"]
-    assert f"{metrics['test_nll']:.2f} nats" in output
-    assert metrics["test_nll"] < 250
-    assert {path.name for path in (tmp_path / "out").iterdir()} == {
-        *("model.keras", "saved_model", "metrics.json"),
-        *("reconstructions.png", "samples.png", "learning_curve.png"),
-    }
+def test_mnist_e8_falls_back_to_the_sample_and_says_so(run, offline_tfds, capsys):
+    digits = importlib.import_module("mnist_common").load_digits(None)
+    assert "5,000 MNIST digits instead" in capsys.readouterr().out
+    assert "mlxtend" in digits.name
 
 
-def test_mnist_e8_trains_under_a_strategy_on_one_gpu(run, one_gpu, monkeypatch):
+def test_mnist_e8_trains_under_a_strategy_on_one_gpu(run, one_gpu, monkeypatch, tmp_path):
     monkeypatch.setattr(tf.distribute, "MirroredStrategy", lambda: one_gpu)
     devices = tf.config.list_logical_devices
     with monkeypatch.context() as patch:
         # Two GPUs are seen once, so that the script takes its strategy.
         answers = iter([devices("CPU")])
         patch.setattr(tf.config, "list_logical_devices", lambda *a: next(answers, 0) or devices(*a))
-        assert "test digits compress to" in run("mnist_e8.py", "--data", "data.npz")
+        output = run("mnist_e8.py", "--data", "data.npz")
     assert next(answers, None) is None
+    metrics = json.loads((tmp_path / "out/metrics.json").read_text())
+    assert f"{metrics['test_nll']:.2f} nats" in output
+    assert "test digits compress to" in output
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {
+        *("model.keras", "saved_model", "metrics.json"),
+        *("reconstructions.png", "samples.png", "learning_curve.png"),
+    }
 
 
+@pytest.mark.usefixtures("eagerly")
 def test_mnist_leech_reports_the_saved_models_code_length(run, tmp_path):
     run("mnist_leech.py", "--data", "data.npz")
     nll = keras.saving.load_model("out/model.keras").negative_log_likelihood(stripes(16, seed=2))
@@ -66,6 +67,7 @@ def test_mnist_leech_reports_the_saved_models_code_length(run, tmp_path):
     )
 
 
+@pytest.mark.usefixtures("eagerly")
 def test_the_long_recipe_trains_the_matching_gaussian(run, tmp_path):
     assert "a bound" in run("mnist_leech.py", "--data", "data.npz", "--long", "--gaussian")
     model = keras.saving.load_model("out/model.keras")
@@ -114,6 +116,7 @@ def test_a_missing_file_is_no_reason_to_fall_back(run):
         ("fashion_lossy.py", "rate_distortion.png", 6),
     ],
 )
+@pytest.mark.usefixtures("eagerly")
 def test_experiments_print_their_table_and_draw(run, tmp_path, script, picture, table_rows):
     output = run(script, "--data", "data.npz")
     assert sum(line.startswith("|") for line in output.splitlines()) == table_rows
@@ -134,6 +137,7 @@ def test_each_bottleneck_of_the_token_comparison_has_about_its_tables_bits(token
         assert all(abs(size / 2**bits - 1) < 0.07 for size in theirs)
 
 
+@pytest.mark.usefixtures("eagerly")
 def test_the_token_comparison_keeps_what_validation_prefers(tokens, monkeypatch, capsys, tmp_path):
     rows = {"levels": [(4, 4)], "FSQ": [(2, 2), (8, 8, 8, 5, 5, 5)], "VQ": [(8, 0.25)]}
     monkeypatch.setattr(tokens, "ROWS", {16: rows})

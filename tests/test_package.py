@@ -5,12 +5,11 @@ import inspect
 import re
 
 import keras
-import pytest
 import tensorflow as tf
 
 from keras_lattice import internals
 from keras_lattice_cli import create_parser
-from tests.common import ROOT, run_python
+from tests.common import ROOT
 from tests.golden import interface
 
 RELEASED = interface.releases()
@@ -80,15 +79,3 @@ def test_tensorflow_still_tells_whether_xla_is_tracing():
 def test_keras_still_builds_through_the_hook_that_we_replace():
     hook = "_maybe_symbolic_build"
     assert hook in inspect.getsource(keras.Model.fit), f"Keras has renamed {hook}"
-
-
-@pytest.mark.slow
-def test_importing_loads_neither_tfds_nor_plotting():
-    # Keras itself loads Matplotlib where it is installed, so the test hides it.
-    script = """
-import sys
-sys.modules["matplotlib"] = None
-import keras_lattice, keras_lattice.cli
-print("tensorflow_datasets" in sys.modules)
-"""
-    assert run_python("-c", script).stdout.strip() == "False"

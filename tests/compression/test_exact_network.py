@@ -78,6 +78,7 @@ def grids(rank, **common):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [1, 2, 3])
 def test_convolutions_and_pools_match_keras_in_each_rank(rank):
     shape = (*(5, 6, 4)[:rank], 4)

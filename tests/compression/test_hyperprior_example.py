@@ -12,6 +12,7 @@ SCRIPT = str(ROOT / "examples" / "hyperprior.py")
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("eagerly")
 def test_the_switch_is_measured_and_its_files_decode_in_another_process(
     tmp_path, monkeypatch, capfd, rng
 ):

@@ -33,6 +33,7 @@ def payload_nats(data):
     return 8 * math.log(2) * (len(data) - len(header.pack()) - 18 * header.chunk_count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "prior"), CASES)
 def test_lossless_at_the_ideal_length(name, prior):
     model = built(kl.LatticeVAE(name, 2 * kl.get_lattice(name).dim, prior=prior, width=8), X)
@@ -43,6 +44,7 @@ def test_lossless_at_the_ideal_length(name, prior):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "x",
     [
@@ -77,6 +79,7 @@ def test_effort_saves_bytes(model):
     assert len(data) < len(model.compress(X)) - 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "create",
     [
@@ -114,6 +117,7 @@ def test_a_refinement_that_goes_astray_is_dropped(model, monkeypatch):
     assert model.compress(X, effort=2, refine=1) == model.compress(X, effort=2)
 
 
+@pytest.mark.slow
 def test_a_copied_codec_still_refines(model):
     file = io.BytesIO()
     copy.deepcopy(model.codec(refine=2)).write(file, X[:20])
@@ -132,6 +136,7 @@ def test_one_example_is_read_without_the_other_chunks(model, monkeypatch):
         model.decompress(data, 0, 301)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "create",
     [
@@ -166,6 +171,7 @@ def test_any_lattice_point_can_be_coded(kind, rng):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0.02, 1.0])
 def test_a_users_layers_are_coded_at_their_priors_length(spread, rng):
     quantizer, prior = kl.DitheredLattice("E8", [0.4, 0.9], learn_scale=True), kl.LatticePrior("E8")

@@ -41,6 +41,7 @@ def box(grid, reach):
     return np.array(list(itertools.product(range(-reach, reach + 1), repeat=grid.dim))) @ grid.basis
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("name", "kind"), SMALL)
 def test_mass_sums_to_one(name, kind, seed):
@@ -50,6 +51,7 @@ def test_mass_sums_to_one(name, kind, seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_mass_sums_to_one_on_e8(kind):
     pmf, grid = random_pmf(
@@ -78,6 +80,7 @@ def test_mass_sums_to_one_by_importance_sampling(name):
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(len(ratios)) < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "kind"), [*SMALL, ("E8", "autoregressive"), ("E8", "theta")])
 def test_samples_follow_log_prob(name, kind):
     pmf, grid = random_pmf(name, kind, blocks=2 if name == "Z" else 1, narrow=0.5 * (name == "E8"))

@@ -44,6 +44,7 @@ def in_this_process(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("eagerly")
 def test_the_paper_protocol_end_to_end(source, tmp_path, monkeypatch, in_this_process):
     assert Protocol("paper").runs_per_cell == 2 * len(PAPER_RATES) + 16 == 30
     monkeypatch.setattr("keras_lattice.experiments.protocol.PAPER_RATES", (1e-4, 0.1))
@@ -138,6 +139,7 @@ os._exit(0)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("eagerly")
 def test_a_sweep_leaves_the_devices_to_its_workers_and_resumes_once_killed(
     source, tmp_path, monkeypatch, in_this_process
 ):

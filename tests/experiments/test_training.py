@@ -127,6 +127,7 @@ def test_resume_serves_a_plain_fit_and_survives_a_full_disk(tmp_path):
     assert fit(3).epoch == [2]
 
 
+@pytest.mark.slow
 def test_augmentation_is_told_the_share_of_the_epochs_done():
     seen = []
 

@@ -55,6 +55,7 @@ def test_ties_go_to_one_of_the_nearest_points(lattice, rng):
     assert_nearest(lattice, np.vstack([halves, quarters]))
 
 
+@pytest.mark.slow
 def test_both_sides_of_a_cell_boundary(lattice, rng):
     directions = rng.normal(size=(20, lattice.dim))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
@@ -82,6 +83,7 @@ def test_parity_survives_large_float32_values(name, rng):
     np.testing.assert_array_equal(np.square(x - single).sum(1), np.square(x - double).sum(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["A2", "E8", "BW16", "Leech", "A3*", "D4*"])
 def test_xla_agrees_at_any_batch_size(name, rng):
     lattice = kl.get_lattice(name)
@@ -143,6 +145,7 @@ def test_theta_is_exact_beyond_int64_and_fills_the_ball(name):
     assert theta.sum() * lattice.volume / ball == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_cell_samples_have_the_second_moment(lattice):
     cell = lattice.sample_cell(6000, seed=3).numpy()
     energy = np.square(cell).mean(1)
@@ -217,6 +220,7 @@ def test_graphs_raise_and_xla_marks_what_has_no_code():
     np.testing.assert_array_equal(points[2], x[2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["A2", "E8", "BW16", "Leech", "A4*", "D4*"])
 def test_no_product_is_left_to_a_gpus_tf32(name):
     lattice = kl.get_lattice(name)

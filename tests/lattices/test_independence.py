@@ -24,6 +24,7 @@ def test_geometry_reaches_a_framework_only_through_the_back_end():
             assert package != "keras_lattice" or rest[0] in HELPERS, path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["mixed_bfloat16"], indirect=True)
 @pytest.mark.parametrize("name", ["A2", "E8", "BW16", "A3*"])
 def test_geometry_makes_no_layer_or_variable_and_ignores_the_settings_of_keras(

@@ -19,6 +19,7 @@ def test_quantizer_gives_exact_points_and_its_gradient(straight_through, rng):
     np.testing.assert_array_equal(tape.gradient(points, x), np.full(x.shape, straight_through))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Z", "A2", "E8", "Leech"])
 def test_crypto_lemma(name, rng):
     layer, dim = kl.DitheredLattice(name, 0.7), kl.get_lattice(name).dim
@@ -42,6 +43,7 @@ def test_theorem_one():
     assert abs(left.mean() - right.mean()) < 4 * np.hypot(left.std(), right.std()) / 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["autoregressive", "factorized", "theta"])
 def test_training_rate_is_the_quantised_rate_on_average(kind, rng):
     layer, prior = kl.DitheredLattice("E8", 0.8), kl.LatticePrior("E8", kind, 0.8)
@@ -54,6 +56,7 @@ def test_training_rate_is_the_quantised_rate_on_average(kind, rng):
     np.testing.assert_allclose(np.median(np.abs(prior(layer(x)) - exact)), 0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_codes_depend_on_neither_batching_nor_xla_nor_global_seeds(rng):
     layer, x = kl.DitheredLattice("E8", 0.3), rng.normal(size=(10, 3, 8)).astype(np.float32)
     codes = layer.encode(x, seed=5).numpy()

@@ -20,6 +20,7 @@ def codebook(layer):
     return layer.detokenize(np.arange(layer.vocabulary_size)[:, None]).numpy().astype(float)
 
 
+@pytest.mark.slow
 @VOCABULARIES
 def test_every_token_is_its_own_codewords_token(name, modulus):
     layer = kl.LatticeTokenizer(name, modulus)
@@ -32,18 +33,19 @@ def test_every_token_is_its_own_codewords_token(name, modulus):
     assert 0.7 < codewords.var() < 1.05
 
 
+@pytest.mark.slow
 @VOCABULARIES
-@pytest.mark.parametrize("spread", [1, 3, 1e4])
-def test_any_input_goes_to_a_near_codeword(name, modulus, spread, rng):
+@pytest.mark.filterwarnings("ignore:.*few of its words")
+def test_any_input_goes_to_a_near_codeword(name, modulus, rng):
     layer = kl.LatticeTokenizer(name, modulus)
-    x = spread * rng.normal(size=(100, layer.lattice.dim))
+    x = np.repeat([1, 3, 1e4], 100)[:, None] * rng.normal(size=(300, layer.lattice.dim))
     quantized, codewords = layer(x)[0].numpy(), codebook(layer)
     squares = np.square(x).sum(1)[:, None] - 2 * x @ codewords.T + np.square(codewords).sum(1)
     excess = np.linalg.norm(x - quantized, axis=1) - np.sqrt(squares.min(1))
     radius = np.linalg.norm(codewords, axis=1).max()
     # A codeword drawn at random is about one radius further off; a wrapped one, about two.
     assert excess.max() < 0.8 * radius
-    assert excess.mean() < 0.25 * radius
+    assert excess.reshape(3, -1).mean(1).max() < 0.25 * radius
 
 
 def test_inside_the_region_it_is_the_lattice_quantizer(rng):
@@ -52,6 +54,7 @@ def test_inside_the_region_it_is_the_lattice_quantizer(rng):
     np.testing.assert_allclose(layer(x)[0], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -155,6 +158,7 @@ def test_training_brings_overloaded_inputs_back_to_inner_codewords(rng):
     assert errors[-1] < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -202,6 +206,7 @@ def test_bad_input_is_refused():
             action()
 
 
+@pytest.mark.slow
 def test_xla_marks_what_it_cannot_refuse():
     quantized, tokens = tf.function(kl.LatticeTokenizer(), jit_compile=True)(
         tf.constant([[np.nan] * 8, [0] * 8])
@@ -210,6 +215,7 @@ def test_xla_marks_what_it_cannot_refuse():
     assert np.isnan(quantized).all(1).tolist() == [True, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [0, 3, 3000])
 def test_xla_finds_the_same_tokens_with_few_rows_or_many(rows, rng):
     layer, x = kl.LatticeTokenizer("D4", (8, 4, 4, 2)), np.float32(2 * rng.normal(size=(rows, 4)))
@@ -225,6 +231,7 @@ def test_the_gaussian_scale_suits_a_large_modulus_and_is_stored_as_a_number(rng)
     assert tuned.get_config()["scale"] == tuned.scale > default.scale
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "modulus", "ratio"),
     [("E8", 2, 1.45), ("E8", 4, 2.5), ("D4", (8, 4, 4, 4), (5, 2.5, 2.5, 2.5))],

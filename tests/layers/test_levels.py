@@ -37,6 +37,7 @@ def test_every_token_has_a_word_of_its_own_in_fsqs_cell(levels):
     np.testing.assert_array_equal(np.ravel_multi_index(digits.T, levels, order="F"), numbers)
 
 
+@pytest.mark.slow
 @VOCABULARIES
 def test_the_search_equals_brute_force(levels, rng):
     layer = kl.LatticeTokenizer(levels=levels)
@@ -90,6 +91,7 @@ def test_each_stage_cuts_the_error_by_about_its_levels_squared(levels, rng):
     np.testing.assert_array_equal(sums[-1], quantized)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [{"levels": (4, 4)}, {"lattice": "A2"}])
 def test_stage_dropout_gives_each_example_a_prefix_in_training_only(code, rng):
     layer = kl.LatticeTokenizer(**code, stages=3, stage_dropout=0.6)
@@ -119,6 +121,7 @@ def test_huge_values_vocabularies_and_digits(rng):
         assert np.all(np.sign(quantized[5:, :2]) == np.sign(x[5:, :2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [{"levels": (8, 5, 5, 5)}, {"modulus": 4}])
 def test_it_trains_in_a_sequential_model(code, rng):
     tokenizer, x = kl.LatticeTokenizer(**code, return_tokens=False), rng.normal(size=(256, 2))

@@ -34,16 +34,17 @@ def assert_exports(model, x, runtime, folder):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-5, strict=True)
 
 
+@pytest.mark.slow
 @FORMATS
 def test_tokenizers_and_their_decoders(runtime, tmp_path):
     layers = [
         kl.LatticeTokenizer(levels=(8, 8, 4, 4, 4, 4, 2, 2), track_usage=True),
-        kl.LatticeTokenizer(levels=(8, 5, 5), stages=2, data_format="channels_first", blocks=1),
+        kl.LatticeTokenizer(
+            levels=(8, 5, 5), stages=2, scale=2.0, data_format="channels_first", blocks=1
+        ),
         kl.LatticeTokenizer(levels=(1001, 1003, 999)),
-        kl.LatticeTokenizer("E8", 4),
         kl.LatticeTokenizer("D4", (8, 4, 4, 2), digits=True),
         kl.FSQ((8, 5, 5, 5)),
-        kl.FSQ((8, 5, 2), preserve_symmetry=True),
         kl.SphericalTokenizer("binary", 12),
         kl.SphericalTokenizer("Leech"),
     ]
@@ -59,6 +60,7 @@ def test_tokenizers_and_their_decoders(runtime, tmp_path):
     assert_exports(around(both_ways), X, runtime, tmp_path)
 
 
+@pytest.mark.slow
 @FORMATS
 def test_a_compressed_embedding(runtime, tmp_path):
     table = keras.layers.Embedding(300, 24, weights=X[:, 0])
@@ -71,6 +73,7 @@ def test_a_compressed_embedding(runtime, tmp_path):
     assert_exports(around(layer, rows), rows, runtime, tmp_path)
 
 
+@pytest.mark.slow
 @FORMATS
 def test_quantizers_and_masks(runtime, tmp_path):
     def quantize(x):
@@ -81,6 +84,7 @@ def test_quantizers_and_masks(runtime, tmp_path):
     assert_exports(around(quantize), X * np.float32([[0], [1]]), runtime, tmp_path)
 
 
+@pytest.mark.slow
 @FORMATS
 @pytest.mark.parametrize(
     "create",

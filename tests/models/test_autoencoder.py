@@ -56,6 +56,7 @@ def test_training_helps_and_resumes_from_a_file(name, tmp_path):
         np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_evaluate_predict_and_the_codes_agree_at_any_batch_size(model):
     logs = model.evaluate(X, batch_size=32, verbose=0, return_dict=True)
     assert logs["loss"] == pytest.approx(logs["rate"] + logs["reconstruction"])
@@ -66,6 +67,7 @@ def test_evaluate_predict_and_the_codes_agree_at_any_batch_size(model):
     np.testing.assert_allclose(model.predict(X, batch_size=21, verbose=0), means, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_seeds_and_places_name_the_noise(model):
     codes = model.encode(X, seed=3)
     np.testing.assert_allclose(model.encode(X[20:], 3, first_index=20), codes[20:], atol=1e-5)
@@ -78,6 +80,7 @@ def test_seeds_and_places_name_the_noise(model):
     assert not np.array_equal(model.sample(5, seed=2), samples)
 
 
+@pytest.mark.slow
 def test_with_a_seed_for_each_row_a_row_gets_what_it_would_alone(model):
     x, seeds = X[:3], np.array([2**62, 0, 7])
     codes = model.encode(x, seeds)
@@ -108,6 +111,7 @@ def test_latents_are_floats_that_ignore_the_seed_unless_quantised(model):
         assert (np.abs(draws.mean(0) - latents[0]) < 0.1 * draws.std(0) + 1e-3).all()
 
 
+@pytest.mark.slow
 def test_empty_batches_give_empty_results(model):
     codes = model.encode(X[:0])
     assert codes.shape == (0, *model.code_shape)
@@ -120,6 +124,7 @@ def test_empty_batches_give_empty_results(model):
     assert model.negative_log_likelihood(X[:0], samples=3).shape == (0,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "create",
     [
@@ -161,6 +166,7 @@ def test_importance_sampling_reaches_the_true_likelihood_of_a_linear_gaussian_mo
     np.testing.assert_allclose(model.negative_log_likelihood(x, samples=10_000), truth, atol=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "variant",
     [
@@ -183,6 +189,7 @@ def test_any_type_and_shape_gives_the_same_result(e8, variant):
     np.testing.assert_allclose(means.reshape(X.shape), e8.decode(e8.encode(X)), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrap", [lambda x: x, lambda x: (x, 1), lambda x: {"image": x, "label": 1}]
 )

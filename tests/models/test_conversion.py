@@ -113,6 +113,7 @@ def convert(monkeypatch):
     return lambda source, x=TABLE: kl.LatticeVAE.from_gaussian(source, x, likelihood="gaussian")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arrange", "names"),
     [

@@ -75,6 +75,7 @@ def test_predicting_from_a_callback_leaves_an_evaluation_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("model", ["direct", "gaussian autoregressive", "vq"], indirect=True)
 def test_copies_loaded_weights_and_int8_keep_the_outputs(model, tmp_path):
     twin = type(model).from_config({**model.get_config(), "seed": None})
     twin.build(X.shape)
@@ -86,6 +87,7 @@ def test_copies_loaded_weights_and_int8_keep_the_outputs(model, tmp_path):
     np.testing.assert_array_equal(reloaded(twin, tmp_path)(X), twin(X))
 
 
+@pytest.mark.slow
 def test_frozen_parts_stay_frozen_after_loading(model, tmp_path):
     def flags(model):
         return [weight.trainable for weight in model.weights]

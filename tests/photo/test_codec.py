@@ -61,6 +61,7 @@ def test_a_golden_model_decodes_its_file():
         np.testing.assert_array_equal(decoded, answers["own"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["mixed_bfloat16", "bfloat16", "float64"], indirect=True)
 def test_the_runtime_reads_what_keras_saves_under_any_policy(policy, tmp_path):
     model = kl.PhotoCodec(5, 2, "E8")

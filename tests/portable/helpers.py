@@ -24,10 +24,7 @@ def as_numpy(outputs):
 
 def compiled(function):
     """JAX compiles a whole function faster than its ops one by one. The others run eagerly."""
-    if BACKEND != "jax":
-        return function
-    options = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
-    return framework.jit(lambda *args: function(*args), compiler_options=options)
+    return framework.jit(lambda *args: function(*args)) if BACKEND == "jax" else function
 
 
 def with_gradient(function, x):

@@ -52,6 +52,7 @@ def test_the_contract_covers_every_public_layer():
     assert layers - models - TESTED_APART == {type(create()) for create in LAYERS.values()}
 
 
+@slow
 @pytest.mark.parametrize(("shape", "training"), [((0, 16), True), ((0, 3, 16), False)])
 def test_symbolic_outputs_describe_real_ones_even_of_an_empty_batch(create, shape, training):
     layer = create()
@@ -157,6 +158,7 @@ def test_a_sublayer_loads_as_frozen_or_as_quantised_as_it_was(tmp_path):
 
 
 @slow
+@pytest.mark.parametrize("create", ["dithered", "autoregressive", "entropy model"], indirect=True)
 def test_weights_loaded_into_a_traced_twin_give_the_same_outputs(create, tmp_path):
     saved, twin = perturb(functional(unseeded(create))), functional(unseeded(create))
     twin.predict_on_batch(X)
@@ -177,6 +179,7 @@ def test_layers_chain_in_a_compiled_sequential_model():
     assert losses[-1] < losses[0] / 2
 
 
+@slow
 @only_on("tensorflow", "torch")
 def test_threads_share_a_layer_and_keras_masks_pass_through_it(create):
     layer, x = create(), keras.layers.Masking()(X * MASK[..., None])
@@ -200,6 +203,7 @@ def test_xla_and_a_saved_model_agree_with_eager_calls_for_unknown_shapes(create,
     assert_same(served.serve(X), expected, 1e-5)
 
 
+@slow
 @only_on("tensorflow")
 def test_a_replica_never_waits_for_a_check(create, strategy):
     with strategy.scope():
@@ -215,6 +219,7 @@ def test_a_mask_never_enlarges_the_inputs(create):
             compiled(lambda x, mask: layer(x, mask=mask))(inputs, wrong)
 
 
+@slow
 @only_on("tensorflow", "torch")
 def test_a_mask_may_have_axes_of_one_and_any_type(create):
     layer = create()

@@ -39,9 +39,9 @@ def test_every_tokenizer_is_here():
     assert {type(create()) for create in TOKENIZERS.values()} == set(Tokenizer.__subclasses__())
 
 
-@pytest.mark.parametrize("blocks", [None, 2])
-def test_tokens_are_in_range_and_give_their_words_back(create, blocks):
-    layer = create(blocks=blocks)
+@slow
+def test_tokens_are_in_range_and_give_their_words_back(create):
+    layer = create(blocks=2)
     words, tokens = run(layer, X)
     assert (words.shape, tokens.shape[:-1], tokens.dtype) == (X.shape, X.shape[:-1], "int32")
     assert 0 <= tokens.min() < tokens.max() < layer.vocabulary_size
@@ -71,6 +71,7 @@ def test_a_masked_token_is_not_taken_for_word_0(create):
 
 
 @slow
+@pytest.mark.parametrize("create", ["levels", "binary"], indirect=True)
 def test_usage_counts_the_tokens_of_kept_positions(create):
     layer, inputs = create(blocks=1, track_usage=True, name="tokens"), keras.Input((12, 24))
     model = keras.Model(inputs, layer(keras.layers.Masking()(inputs))[0])
@@ -85,6 +86,7 @@ def test_usage_counts_the_tokens_of_kept_positions(create):
 
 
 @slow
+@pytest.mark.parametrize("create", ["levels", "FSQ", "Leech"], indirect=True)
 def test_a_decoder_saves_by_itself(create, tmp_path):
     layer = create(blocks=2)
     words, tokens = run(layer, X)

@@ -156,6 +156,9 @@ def test_outputs_may_be_changed_in_place(x):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "create", ["dithered", "autoregressive", "levels tokenizer", "entropy model"], indirect=True
+)
 def test_a_compiled_module_has_the_same_outputs_gradients_and_noise(create, x):
     torch.compiler.reset()
     module = trained(create, x)
@@ -195,6 +198,19 @@ def test_vmap_and_grad_pass_through(x):
     layer = kl.LatticeQuantizer("E8")
     expected = 2 * layer(x)
     assert_equal(torch.func.vmap(torch.func.grad(lambda x: layer(x).square().sum()))(x), expected)
+
+
+def test_the_tokenizers_reuse_of_memory_spoils_no_input_and_no_derivative(x):
+    layer, x = kl.LatticeTokenizer(levels=(8, 5, 5, 5)), 2 * x.detach()
+    given = x.clone().requires_grad_()
+    words = layer(given)[0]
+    assert torch.equal(given, x)
+    assert words.is_contiguous()
+    # The loss draws every word to 0, so no gradient is held back at the faces of the box.
+    (first,) = torch.autograd.grad(words.square().sum(), given, create_graph=True)
+    assert_equal(first, 2 * words)
+    assert_equal(torch.autograd.grad(first.sum(), given)[0], torch.full_like(x, 2))
+    assert_equal(torch.func.vmap(torch.func.grad(lambda x: layer(x)[0].square().sum()))(x), first)
 
 
 def test_assigned_weights_are_the_ones_that_are_used_and_trained(create, x):
