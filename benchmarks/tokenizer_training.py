@@ -44,7 +44,7 @@ def jax_steps(levels: tuple[int, ...], x: np.ndarray, upstream: np.ndarray) -> l
 
     def plain_fsq(x: Any) -> tuple[Any, Any]:
         """Bounds, rounds and numbers, as in Mentzer et al. (2023), with no checks."""
-        sizes = np.float32(levels)
+        sizes = np.array(levels, np.float32)
         half, offset, middle = (sizes - 1) * 1.001 / 2, (1 - sizes % 2) / 2, sizes // 2
         bounded = jnp.tanh(x + np.arctanh(offset / half)) * half - offset
         rounded = bounded + jax.lax.stop_gradient(jnp.round(bounded) - bounded)

@@ -42,7 +42,8 @@ def results(name: str, vectors: VectorSet, cache: Path) -> list[dict[str, Any]]:
     """Returns a result for each candidate, and measures those that the cache lacks."""
     path = cache / f"faiss-{faiss.__version__}-{name}.json"
     known = json.loads(path.read_text()) if path.exists() else {}
-    names = candidates(*vectors.sample.shape, has_structure=name != "noise")
+    count, dim = vectors.sample.shape
+    names = candidates(count, dim, has_structure=name != "noise")
     for factory in names:
         if factory not in known:
             full_opq = factory == FULL_OPQ and name in ("scifact", "shifted")

@@ -132,9 +132,9 @@ class Files:
         return np.clip(np.rint(pixels), 0, 255).astype(np.uint8)
 
     def compress(self, picture: np.ndarray, coder: rt.EntropyCoder, step: float) -> bytes:
-        side, latents = self.analyse(picture)
+        side, (y, loc, scale) = self.analyse(picture)
         header = HEADER.pack(*picture.shape[:2], step, len(side))
-        return header + side + coder.compress(*latents, step=np.float32(step))
+        return header + side + coder.compress(y, loc, scale, step=np.float32(step))
 
     def decompress(self, data: bytes, coder: rt.EntropyCoder) -> np.ndarray:
         height, width, step, length = HEADER.unpack_from(data)
@@ -162,7 +162,7 @@ def step_for(
     """Finds the step at which `coder` gives the PSNR `target`, by the secant method."""
 
     def excess(step: float) -> float:
-        values = (coder.quantize(*latent, step=step)[0] for latent in latents)
+        values = (coder.quantize(y, loc, scale, step=step)[0] for y, loc, scale in latents)
         decoded = [files.synthesise(v, *x.shape[:2]) for v, x in zip(values, pictures, strict=True)]
         return psnr(pictures, decoded) - target
 

@@ -78,7 +78,7 @@ def main() -> None:
     restored = codec.decompress(path.read_bytes())
     size, psnr = path.stat().st_size, -10 * np.log10(np.mean(np.square(restored - test)))
     print(f"{len(test)} digits take {size:,} bytes, {size / len(test):.1f} each, at {psnr:.1f} dB.")
-    rows = [np.hstack(images[:16].reshape(-1, 28, 28)) for images in (test, restored)]
+    rows = [np.concatenate(images[:16].reshape(-1, 28, 28), 1) for images in (test, restored)]
     imsave(args.out / "digits.png", np.vstack(rows), cmap="gray", vmin=0, vmax=1)
     print(f"{args.out / 'digits.png'} shows some digits above their reconstructions.")
 

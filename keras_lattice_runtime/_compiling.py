@@ -5,12 +5,17 @@ import pickle
 import sys
 import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numba
+import numpy as np
 from numba.core import caching, event, serialize
 
 import keras_lattice_runtime
+
+# In compiled code these are casts between machine integers, so type checkers should see an `int`.
+_Cast = Callable[[Any], int]
+int32, int64, uint32, uint64 = (cast(_Cast, t) for t in (np.int32, np.int64, np.uint32, np.uint64))
 
 _REMEDY = "Set NUMBA_CACHE_DIR to a writable folder to do this only once."
 

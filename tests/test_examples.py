@@ -58,7 +58,6 @@ def test_mnist_e8_trains_under_a_strategy_on_one_gpu(run, one_gpu, monkeypatch, 
     }
 
 
-@pytest.mark.usefixtures("eagerly")
 def test_mnist_leech_reports_the_saved_models_code_length(run, tmp_path):
     run("mnist_leech.py", "--data", "data.npz")
     nll = keras.saving.load_model("out/model.keras").negative_log_likelihood(stripes(16, seed=2))

@@ -20,7 +20,7 @@ _enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["ena
 
 OPS: dict[str, Callable[..., Any]] = {
     **{name: getattr(jnp, name) for name in OP_NAMES if hasattr(jnp, name)},
-    "arange": lambda *bounds, dtype="int32": jnp.arange(*bounds, dtype=dtype),
+    "arange": functools.partial(jnp.arange, dtype="int32"),
     "cast": lambda x, dtype: jnp.asarray(convert(x), dtype),
     "erfc": jax.scipy.special.erfc,
     "log_sigmoid": jax.nn.log_sigmoid,

@@ -123,7 +123,8 @@ class _Piece(NamedTuple):
 
 def checked_levels(levels: Any, largest: int = MAX_LEVEL) -> tuple[int, ...]:
     """Returns `levels` as a tuple, if they are one or more integers from 2 to `largest`."""
-    if isinstance(levels, str | Set | Mapping) or not np.iterable(levels) or not len(levels):
+    is_list = np.iterable(levels) and not isinstance(levels, str | Set | Mapping)
+    if not is_list or not len(levels):
         raise checks.invalid("levels", "a list of integers, such as (8, 5, 5, 5)", levels)
     return tuple(checks.integer("levels", level, 2, largest) for level in levels)
 

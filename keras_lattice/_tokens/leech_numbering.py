@@ -74,7 +74,7 @@ def number(vectors: Tensor) -> Tensor:
 @fused
 def vectors(tokens: Tensor) -> Tensor:
     """The inverse of `number`, for `(n,)` int32 tokens."""
-    shape = sum(
+    shape: Tensor = sum(
         ops.cast(tokens >= start, "int32") for start in (_FIRST_OCTAD_TOKEN, _FIRST_ODD_TOKEN)
     )
     by_shape = [

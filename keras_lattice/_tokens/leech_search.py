@@ -124,10 +124,10 @@ def _families() -> _Families:
     return _Families(padded, np.array(inner, np.int32), np.array(outer, np.int32))
 
 
-def _without_repeats(pairs: np.ndarray, roots: np.ndarray) -> list[np.ndarray]:
+def _without_repeats(pairs: np.ndarray, roots: np.ndarray) -> np.ndarray:
     """Keeps pairs that are orthogonal to each other. The rest give the same sums again."""
     kept: list[np.ndarray] = []
     while len(pairs):
         kept.append(pairs[0])
         pairs = pairs[~(roots[pairs] @ roots[pairs[0]].T).any((1, 2))]
-    return kept
+    return np.array(kept)

@@ -46,7 +46,7 @@ def from_sequential(
         block, row = k // dim, triangle[k % dim]
         value_seed, flag_seed = tfp.random.split_seed(tf.random.fold_in(seed, k))
         mixtures, flag_logits = law.conditioner(rotated)
-        target = mixtures._make(part[..., k] for part in mixtures).sample(rows, value_seed)
+        target = type(mixtures)(*(part[..., k] for part in mixtures)).sample(rows, value_seed)
         if flag_logits is not None:
             draw = tf.random.stateless_uniform(rows, flag_seed, dtype=dtype)
             is_zero = tf.where(k % dim == 0, draw < tf.sigmoid(flag_logits[..., k]), is_zero)

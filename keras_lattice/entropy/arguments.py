@@ -92,7 +92,9 @@ def _require(name: str, values: Tensor, valid: Tensor, training: bool) -> Tensor
     """Raises where `valid` is false, if this code can raise, and returns it."""
     # An overflow in half precision is no mistake. The loss scaler skips a step whose loss is NaN.
     allowed = valid | ~ops.isfinite(values) if training else valid
-    checks.require(*(ops.reshape(x, [-1]) for x in (allowed, values)), name, rules.EXPECTED[name])
+    checks.require(
+        ops.reshape(allowed, [-1]), ops.reshape(values, [-1]), name, rules.EXPECTED[name]
+    )
     return valid
 
 

@@ -33,7 +33,7 @@ class CosetCode(codes.CosetCode):
 
     def write(self, stack: Stack, cosets: np.ndarray, odds: np.ndarray, counts: np.ndarray) -> None:
         """`push`, for coded values alone. Each has a row of `odds`, and `counts` is per example."""
-        self.push(stack, np.uint8(cosets), *self._all_coded(odds, counts))
+        self.push(stack, np.asarray(cosets, np.uint8), *self._all_coded(odds, counts))
 
     def read(self, stack: Stack, odds: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Pops what `write` pushed, and returns the cosets."""

@@ -107,7 +107,7 @@ class LatticeEntropyModel(FullPrecisionLayer):
         if not self.learn_prior:
             return
         axis = 1 if self.data_format == "channels_first" else len(input_shape) - 1
-        if len(input_shape) < 2 or not input_shape[axis]:
+        if len(input_shape) < 2 or not (channels := input_shape[axis]):
             expected = "a batch with known channels, to learn `loc` and `scale` for"
             raise checks.invalid("y.shape", expected, input_shape)
         keras_differs = keras.config.image_data_format() == "channels_first" and axis > 1
@@ -117,7 +117,7 @@ class LatticeEntropyModel(FullPrecisionLayer):
                 "`image_data_format` is 'channels_first'. Pass `data_format` to choose.",
                 stacklevel=2,
             )
-        zeros = np.zeros([input_shape[axis], *[1] * len(input_shape[axis + 1 :])])
+        zeros = np.zeros([channels, *[1] * len(input_shape[axis + 1 :])])
         self.prior_loc = self.add_filled("prior_loc", zeros)
         self.prior_log_scale = self.add_filled("prior_log_scale", zeros)
 

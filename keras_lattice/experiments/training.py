@@ -133,7 +133,7 @@ def train(
             **(settings or {}),
             "data": data.digest(),
             "optimizer": type(optimizer).__name__,
-            "augment": augment and getattr(augment, "__name__", type(augment).__name__),
+            "augment": getattr(augment, "__name__", type(augment).__name__) if augment else None,
         }
         recorder = Resume(checkpoint, run, overwrite)
         initial_epoch, best_weights = recorder.restore(model, epochs), recorder.extras

@@ -110,12 +110,15 @@ class CompressedEmbedding(Composite):
             "has_length": model.has_length,
         }
         kwargs.setdefault("dtype", layer.dtype_policy)
-        compressed = cls(*table.shape, codec.bytes_per_vector, layout, layer.mask_zero, **kwargs)
+        compressed = cls(
+            len(table), codec.dim, codec.bytes_per_vector, layout, layer.mask_zero, **kwargs
+        )
         first, shift = np.divmod(8 * trellis.byte + trellis.shift.astype(int), 8)
         compressed.codes.assign(codec.encode(table))
         window_bytes = np.minimum(first + np.arange(_WINDOW_BYTES)[:, None], model.size - 1)
         compressed.window_bytes.assign(window_bytes.astype(np.int32))
-        compressed.window_bounds.assign(np.float32([0.5**shift, trellis.mask + 1, trellis.entry]))
+        bounds = [0.5**shift, trellis.mask + 1, trellis.entry]
+        compressed.window_bounds.assign(np.array(bounds, np.float32))
         compressed.values.assign(trellis.values)
         compressed.gains.assign(model.gains)
         compressed.basis.assign(np.float32(model.basis.T))
@@ -182,7 +185,7 @@ class CompressedEmbedding(Composite):
 
 def _with_slopes(knots: np.ndarray) -> np.ndarray:
     knots = np.minimum(knots, np.finfo(np.float32).max)
-    return np.float32([knots[:-1], np.diff(knots) / _BYTE]).T
+    return np.array([knots[:-1], np.diff(knots) / _BYTE], np.float32).T
 
 
 def _number(knots: Any, codes: _backend.Tensor, place: int, size: int) -> _backend.Tensor:

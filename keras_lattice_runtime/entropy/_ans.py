@@ -8,9 +8,8 @@ Indices are cast to `uint64`, which spares Numba its test for negative ones.
 """
 
 import numpy as np
-from numpy import int64, uint64
 
-from keras_lattice_runtime._compiling import compiled, inlined
+from keras_lattice_runtime._compiling import compiled, inlined, int64, uint64
 from keras_lattice_runtime.entropy._frequencies import GROUPS, GROUPS_PER_BIN, GUESS_BITS
 from keras_lattice_runtime.entropy._tables import ENTRIES, ESCAPE, ESCAPE_LENGTHS, TOTAL
 

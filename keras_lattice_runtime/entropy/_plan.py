@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy import int32, uint64
 
-from keras_lattice_runtime._compiling import compiled
+from keras_lattice_runtime._compiling import compiled, int32, uint64
 from keras_lattice_runtime.entropy._arrays import flat
 from keras_lattice_runtime.entropy._tables import (
     BINS,

@@ -11,9 +11,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy import int32, int64, uint32, uint64
 
-from keras_lattice_runtime._compiling import compiled, inlined
+from keras_lattice_runtime._compiling import compiled, inlined, int32, int64, uint32, uint64
 from keras_lattice_runtime.entropy._frequencies import GROUPS, GROUPS_PER_BIN
 from keras_lattice_runtime.entropy._tables import (
     BINS,

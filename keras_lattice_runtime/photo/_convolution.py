@@ -17,7 +17,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from keras_lattice_runtime._compiling import compiled
+from keras_lattice_runtime._compiling import compiled, uint64
 from keras_lattice_runtime.photo._layout import GRID, LIMIT
 from keras_lattice_runtime.photo._tiles import Window
 from keras_lattice_runtime.photo._weights import Integers, Shape
@@ -85,7 +85,7 @@ class Convolution:
         _convolve(
             np.ascontiguousarray(x, np.int16).reshape(-1).view(np.int32)[first:],
             _starts(len(rows), len(columns), row_stride, cell_stride),
-            (np.uintp(self._size), np.uintp(row_stride), np.uintp(self._size * cell_stride)),
+            (uint64(self._size), uint64(row_stride), uint64(self._size * cell_stride)),
             self._taps,
             self._offsets,
             self._units,
@@ -139,10 +139,10 @@ def _convolve(
         for group in range(groups):
             # Four cells share each load of the taps. At the end, the last cell fills the gaps.
             for cell in range(run, min(run + _CELLS_PER_RUN, cells), 4):
-                a, b = starts[np.uintp(cell)], starts[np.uintp(min(cell + 1, last))]
-                c, d = starts[np.uintp(min(cell + 2, last))], starts[np.uintp(min(cell + 3, last))]
+                a, b = starts[uint64(cell)], starts[uint64(min(cell + 1, last))]
+                c, d = starts[uint64(min(cell + 2, last))], starts[uint64(min(cell + 3, last))]
                 sums_a = sums_b = sums_c = sums_d = _load(offsets, group)
-                tap = np.uintp(group) * size * span
+                tap = uint64(group) * size * span
                 for row in range(size):
                     place = row * row_stride
                     end = place + span
@@ -151,7 +151,7 @@ def _convolve(
                         sums_b = _multiply_add(sums_b, pairs[b + place], taps, tap)
                         sums_c = _multiply_add(sums_c, pairs[c + place], taps, tap)
                         sums_d = _multiply_add(sums_d, pairs[d + place], taps, tap)
-                        place, tap = place + np.uintp(1), tap + np.uintp(1)
+                        place, tap = place + uint64(1), tap + uint64(1)
                 target = cell * groups + group
                 _store(sums_a, units, shifts, group, ending, result, target)
                 if cell + 1 < cells:
@@ -183,7 +183,9 @@ def _load(_: Any, offsets: Any, row: Any) -> Any:
     """Returns `offsets[row]`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_row(context, builder, offsets, *arguments, _INT32), align=4)
+        return builder.load(
+            _row(context, builder, offsets, arguments[0], arguments[1], _INT32), align=4
+        )
 
     return _SUMS(offsets, row), generate
 
@@ -195,7 +197,8 @@ def _multiply_add(_: Any, sums: Any, pair: Any, taps: Any, row: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         narrow, wide = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
         inputs = builder.bitcast(_repeated(builder, arguments[1], _INT32), narrow)
-        factors = builder.load(_row(context, builder, taps, *arguments[2:], narrow), align=2)
+        source = _row(context, builder, taps, arguments[2], arguments[3], narrow)
+        factors = builder.load(source, align=2)
         products = builder.mul(builder.sext(inputs, wide), builder.sext(factors, wide))
         first, second = (
             builder.shuffle_vector(products, products, _INT32(list(range(start, 2 * LANES, 2))))
@@ -221,7 +224,7 @@ def _store(
             for array in arguments[1:3]
         )
         is_added, low, high = cgutils.unpack_tuple(builder, arguments[4])
-        target = _row(context, builder, result, *arguments[5:], _INT16)
+        target = _row(context, builder, result, arguments[5], arguments[6], _INT16)
         rint = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(_FLOAT, [_FLOAT]), f"llvm.rint.v{LANES}f32"
         )

@@ -99,5 +99,7 @@ def as_integers(kernel: np.ndarray, bias: np.ndarray) -> Integers:
         largest_sums = magnitudes.sum(0) * LIMIT * GRID + np.abs(offsets)
         too_fine = (largest_sums >= _LARGEST_SUM) | (magnitudes.max(0) > LIMIT * GRID)
         if not too_fine.any():
-            return Integers(taps.astype(np.int16), offsets.astype(np.int32), np.float32(units))
+            return Integers(
+                taps.astype(np.int16), offsets.astype(np.int32), units.astype(np.float32)
+            )
         units[too_fine] *= 2

@@ -118,7 +118,7 @@ def choose_columns(
     return slice(run[0], run[-1] + 1)
 
 
-def split_list(cell: Any) -> Sequence[Any]:
+def split_list(cell: Any) -> Any:
     """Returns the entries of a list, which may be written out as Python or NumPy prints it."""
     if not isinstance(cell, str):
         return cell if isinstance(cell, list | np.ndarray) else []

@@ -108,9 +108,9 @@ def _build(
         centroid_units=found.centroid_units,
         scale_knots=scale_knots,
         length_knots=_knots(1, 2.0**-MAX_OCTAVES, 2.0 ** (MAX_OCTAVES + 1)),
-        gains=np.float32(gains / expected_length),
-        spreads=np.float32(np.sqrt(variances) / expected_length),
-        weights=np.float32((variances / variances.mean()) ** (1 + _WEIGHT_POWER)),
+        gains=(gains / expected_length).astype(np.float32),
+        spreads=(np.sqrt(variances) / expected_length).astype(np.float32),
+        weights=((variances / variances.mean()) ** (1 + _WEIGHT_POWER)).astype(np.float32),
         centroid_steps=found.centroid_steps,
         basis_steps=_as_steps(basis, BASIS_UNIT),
         tables=tables.tables,
@@ -161,11 +161,11 @@ def _cluster(points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, 
 
     The first two centroids stay at the mean and at zero, for later vectors that suit no cluster.
     """
-    fixed = np.float32([points.mean(axis=0, dtype=np.float64), np.zeros(points.shape[1])])
+    fixed = np.array([points.mean(axis=0, dtype=np.float64), np.zeros(points.shape[1])], np.float32)
     energies = np.einsum("ij,ij->i", points, points)
     centroids, newest, distances = fixed, fixed, np.full(len(points), np.inf)
     # Seeds are drawn by their squared distance from earlier seeds, as in k-means++.
-    for seeds in np.array_split(range(CENTROIDS - len(fixed)), _SEEDING_ROUNDS):
+    for seeds in np.array_split(np.arange(CENTROIDS - len(fixed)), _SEEDING_ROUNDS):
         distances = np.minimum(distances, energies - 2 * _closeness(points, newest).max(axis=1))
         urgency = distances / rng.exponential(size=len(points))
         chosen = np.argsort(-urgency)[: len(seeds)]

@@ -3,7 +3,7 @@
 import math
 import struct
 import zlib
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -84,7 +84,7 @@ def read(file: IO[bytes], name: str) -> Model:
         and 1 << int(memories.max()) < table_sizes(memories).min()
     ):
         raise damaged(name, "its header is impossible")
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for field, (dtype, shape) in _arrays(dim, axes, centroids, memories).items():
         data = take(math.prod(shape) * np.dtype(dtype).itemsize)
         arrays[field] = np.frombuffer(data, dtype).reshape(shape).copy()
@@ -118,7 +118,13 @@ def _arrays(
 
 def _is_possible(model: Model) -> bool:
     """Checks what compiled code relies on, since it checks no bounds itself."""
-    positive = [model.unit, model.centroid_units, model.gains, model.spreads, model.weights]
+    positive: list[Any] = [
+        model.unit,
+        model.centroid_units,
+        model.gains,
+        model.spreads,
+        model.weights,
+    ]
     knots = np.array([model.scale_knots, model.length_knots])
     return bool(
         all(np.isfinite(part).all() for part in (*positive, knots, model.origin, model.coded_share))

@@ -188,7 +188,7 @@ def _scan_many(
     room = np.zeros(_ROWS_PER_BLOCK * len(contests[0].bars), np.float32)
     for block in blocks.split(len(codes), _ROWS_PER_BLOCK):
         rows = model.read(codes[block], prefix)
-        terms = scans.Terms(*np.float32(_terms(model, rows)))
+        terms = scans.Terms(*np.array(_terms(model, rows), np.float32))
         for contest in contests:
             products = room[: len(rows.values) * len(contest.bars)].reshape(len(rows.values), -1)
             early = contest.coordinates[:, :prefix]
@@ -208,7 +208,8 @@ def _contest(model: Model, queries: Queries, prefix: int, best: scans.Heaps) -> 
     bars = np.full(tables.shape[2], np.nan, np.float32)
     bars[:count] = -np.inf
     estimates = scans.Heaps.empty(*best.rows.shape)
-    return scans.Contest(queries.coordinates, *tables.reshape(2, -1), bars, estimates, best)
+    bases, margins = tables.reshape(2, -1)
+    return scans.Contest(queries.coordinates, bases, margins, bars, estimates, best)
 
 
 def _scan_one(model: Model, query: Queries, codes: np.ndarray, k: int) -> scans.Heaps:
@@ -218,7 +219,7 @@ def _scan_one(model: Model, query: Queries, codes: np.ndarray, k: int) -> scans.
     sphere, the cosine is 1 less half the squared distance.
     """
     trellis, header, stream = model.trellis, model.read_headers(codes), flat(codes)
-    windows = np.uint64([trellis.byte, trellis.shift, trellis.mask, trellis.entry]).T
+    windows = np.array([trellis.byte, trellis.shift, trellis.mask, trellis.entry], np.uint64).T
     weights = query.coordinates - model.centroid_coordinates
     bases = np.float32(query.bases[0] + model.space.is_sphere * (1 - model.centroid_energies) / 2)
     # The relative deviation of the length of Gaussian values with these gains.

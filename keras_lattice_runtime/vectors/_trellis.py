@@ -58,7 +58,9 @@ class Trellis(NamedTuple):
         position = 8 * header + earlier
         start = position - present
         byte = np.minimum(start // 8, header + bits.sum() // 8 - _BYTES_PER_WORD)
-        shift, mask, entry = np.uint64([start - 8 * byte, (1 << (present + bits)) - 1, entry])
+        shift, mask, entry = np.array(
+            [start - 8 * byte, (1 << (present + bits)) - 1, entry], np.uint64
+        )
         return cls(bits, memory, position, table, byte, shift, mask, entry, values.astype("f4"))
 
     def find_bits(self, targets: np.ndarray, weights: np.ndarray, codes: np.ndarray) -> None:

@@ -164,7 +164,7 @@ _ELEMENTWISE: dict[str, Function] = {
     "Round": lambda x, decimals: np.round(x, decimals),
     "Rsqrt": lambda x: 1 / np.sqrt(x),
     "StopGradient": lambda x: x,
-    "Where": lambda condition, x1, x2: np.where(condition, x1, x2).astype(np.float64),
+    "Where": lambda condition, x1, x2: np.asarray(np.where(condition, x1, x2), np.float64),
     "ZerosLike": lambda x, dtype=None: _full_like(x, 0, dtype),
 }
 

@@ -64,10 +64,10 @@ class StandIns:
             "__setattr__": object.__setattr__,
             "add_loss": lambda _, loss: None,
         }
-        stand_in = object.__new__(type(type(layer).__name__, (type(layer),), methods))
+        stand_in: Any = object.__new__(type(type(layer).__name__, (type(layer),), methods))
         self._made[id(layer)] = layer, stand_in
         vars(stand_in).update({name: self.of(value) for name, value in vars(layer).items()})
-        record = self._recorder(layer)
+        record: Any = self._recorder(layer)
         return stand_in
 
 

@@ -40,6 +40,7 @@ _PIXEL_TAGS = {
     **dict.fromkeys((Tag.YCbCrCoefficients, Tag.ReferenceBlackWhite), RATIONAL),
     Tag.JPEGTables: BYTE,
 }
+_Tags = dict[int, tuple[int, object]]
 
 
 class _Layout:
@@ -119,7 +120,7 @@ def decode_with_libtiff(page: Directory) -> Raster:
         # Its tags point all over the file, so Pillow gets that as it is, and turns it upright.
         whole = io.BytesIO(page.read(0, page.file_size))
         return raster.from_pillow(TiffImagePlugin.TiffImageFile(whole))
-    described = {t: (kind, page.values(t)) for t, kind in _PIXEL_TAGS.items() if t in page}
+    described: _Tags = {t: (kind, page.values(t)) for t, kind in _PIXEL_TAGS.items() if t in page}
     pieces = _read(page, layout, range(layout.per_plane * layout.planes))
     if layout.compression == _NONE:
         # Pillow hands only compressed files to libtiff, and its own reader misreads YCbCr.
@@ -170,7 +171,7 @@ def _decompress(page: Directory, layout: _Layout, batch: range) -> np.ndarray:
             raise raster.too_little_data(layout.height, layout.width)
         data = data.translate(_REVERSED_BITS) if is_reversed else data
         return np.frombuffer(data, np.uint8).reshape(height, -1)
-    as_grey = {
+    as_grey: _Tags = {
         Tag.ImageWidth: (LONG, layout.row_bytes),
         Tag.ImageLength: (LONG, height),
         Tag.RowsPerStrip: (LONG, layout.piece_height),
@@ -182,7 +183,7 @@ def _decompress(page: Directory, layout: _Layout, batch: range) -> np.ndarray:
     return raster.as_array(_open(as_grey, _read(page, layout, batch)))[..., 0]
 
 
-def _open(described: dict[Tag, tuple[int, object]], pieces: list[bytes]) -> Image.Image:
+def _open(described: _Tags, pieces: list[bytes]) -> Image.Image:
     """Decodes a new TIFF of just these tags and pieces."""
     sizes = [len(piece) for piece in pieces]
     offsets = np.cumsum([8, *sizes[:-1]])
