@@ -16,8 +16,14 @@ RABITQ_FACTORS, EDEN_FACTORS = 20, 8
 SHORT_OPQ_ROUNDS, SHORT_OPQ_FIRST_ITERATIONS = 8, 10
 FULL_OPQ = "OPQ96,PQ96np"
 
-# Its k-means on short subvectors then uses BLAS, which is several times as fast.
-faiss.cvar.distance_compute_blas_threshold = 20
+
+def train(index: faiss.Index, sample: np.ndarray) -> None:
+    """Trains with BLAS for k-means on short subvectors, which is several times as fast."""
+    # The setting would slow a search for one query, so it is put back.
+    usual = faiss.cvar.distance_compute_blas_threshold
+    faiss.cvar.distance_compute_blas_threshold = 20
+    index.train(sample)
+    faiss.cvar.distance_compute_blas_threshold = usual
 
 
 def candidates(count: int, dim: int, has_structure: bool) -> list[str]:
@@ -57,7 +63,7 @@ def _measure(factory: str, vectors: VectorSet, cache: Path, full_opq: bool) -> d
     # Sets that share a sample share the trained index.
     stem = cache / f"{hashlib.sha1(vectors.sample.data).hexdigest()[:8]}-{factory}"
     if not Path(f"{stem}.faiss").exists():
-        _train(factory, vectors.sample, stem, full_opq)
+        _train_and_store(factory, vectors.sample, stem, full_opq)
     metrics = {"dot": faiss.METRIC_INNER_PRODUCT, "l2": faiss.METRIC_L2}
     recalls = {}
     for metric in metrics if vectors.metric == "cosine" else [vectors.metric]:
@@ -104,10 +110,10 @@ def _parameters(index: faiss.Index, only: faiss.IDSelector) -> faiss.SearchParam
     return faiss.SearchParameters(sel=only)
 
 
-def _train(factory: str, sample: np.ndarray, stem: Path, full_opq: bool) -> None:
+def _train_and_store(factory: str, sample: np.ndarray, stem: Path, full_opq: bool) -> None:
     index = faiss.index_factory(sample.shape[1], factory)
     if factory.startswith("OPQ") and not full_opq:
         opq = faiss.downcast_VectorTransform(index.chain.at(0))
         opq.niter, opq.niter_pq_0 = SHORT_OPQ_ROUNDS, SHORT_OPQ_FIRST_ITERATIONS
-    index.train(sample)
+    train(index, sample)
     faiss.write_index(index, f"{stem}.faiss")

@@ -71,7 +71,7 @@ def against_faiss(codec: rt.VectorCodec, scifact: VectorSet) -> None:
         ),
         "fitting to 20,000, beside `OPQ96,PQ96np`": seconds(
             lambda: rt.VectorCodec.fit(scifact.rows, SIZE),
-            lambda: opq.train(scifact.rows),
+            lambda: vector_peers.train(opq, scifact.rows),
             repeats=1,
         ),
     }
