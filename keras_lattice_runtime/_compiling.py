@@ -10,6 +10,7 @@ from typing import Any, cast
 import numba
 import numpy as np
 from numba.core import caching, event, serialize
+from numba.core.runtime import rtsys
 
 import keras_lattice_runtime
 
@@ -63,8 +64,11 @@ class _Cache(caching.FunctionCache):
     _impl_class = _CheckedCode
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba would first import its whole compiler, which is a quarter of a short command's time.
+        # Code that is already compiled needs only its memory manager.
+        rtsys.initialize(context)
         try:
-            result = super().load_overload(signature, context)
+            result = self._load_overload(signature, context)
         except Exception:  # Reading a damaged file can raise anything.
             with contextlib.suppress(OSError):
                 self.flush()
