@@ -103,13 +103,8 @@ def test_the_serving_commands_and_request_work():
         "codes"
     ]
     program = Path(sys.executable).with_name("saved_model_cli")
-    shown, ran = (
-        subprocess.run(
-            [program, *arguments], env=environment(), capture_output=True, text=True, check=True
-        ).stdout
-        for arguments in commands(blocks(SERVING, "bash")[0], "saved_model_cli")
-    )
-    assert "inputs['seed']" in shown
+    (arguments,) = commands(blocks(SERVING, "bash")[0], "saved_model_cli")
+    ran = subprocess.check_output([program, *arguments], env=environment(), text=True)
     assert str(codes.numpy()[:1]) in ran
 
 

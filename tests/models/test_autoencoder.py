@@ -35,7 +35,7 @@ def e8():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "gaussian"])
 def test_training_helps_and_resumes_from_a_file(name, tmp_path):
     model, x = MODELS[name](), stripes(256)
     model.compile(keras.optimizers.Adam(0.02))

@@ -103,7 +103,7 @@ def test_frozen_parts_stay_frozen_after_loading(model, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stream", STREAMS)
+@pytest.mark.parametrize("stream", ["unknown shape", "PyDataset", "generator"])
 def test_a_stream_acts_as_its_array_does(stream):
     # Only a graph sees that a shape is unknown.
     model = compiled("laplace", run_eagerly=stream != "unknown shape")

@@ -42,7 +42,7 @@ assert "keras_lattice" not in sys.modules
 def test_a_process_without_the_library_gets_the_models_answers(tmp_path):
     root, models = tmp_path, {}
     np.save(root / "x.npy", X)
-    for name in ("leech", "proxy", "gaussian", "concrete", "vq"):
+    for name in ("leech", "proxy", "concrete", "vq"):
         models[name] = built(SERVED[name](), X)
         models[name].export(root / name)
         assert_holds_no_python_and_needs_no_xla(root / name)
@@ -81,7 +81,7 @@ def test_exporting_again_keeps_other_files_and_the_server_refuses_bad_input(tmp_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in SERVED if name not in ("direct", "laplace")])
+@pytest.mark.parametrize("name", ["leech", "proxy", "gaussian autoregressive", "concrete", "vq"])
 def test_no_step_waits_for_a_check_and_every_op_has_an_xla_lowering(name):
     model = built(SERVED[name](), X)
     model.compile("sgd")

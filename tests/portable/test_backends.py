@@ -185,7 +185,7 @@ def test_every_way_to_import_a_part_that_needs_tensorflow_says_how_to_switch(sta
 
 
 @pytest.mark.slow
-@only_on("jax", "torch")
+@only_on("torch")  # tests/installs.py runs JAX where TensorFlow is not installed.
 def test_importing_the_library_does_not_even_look_for_tensorflow():
     script = """
 import sys, keras

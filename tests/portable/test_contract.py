@@ -26,6 +26,7 @@ from tests.portable.layers import LAYERS, TESTED_APART, functional, unseeded
 X = np.float32(np.random.default_rng(0).normal(size=(4, 3, 16)))
 # No two rows are alike, one is all masked, and one is not masked at all.
 MASK = np.array([[0, 1, 1], [1, 0, 0], [0, 0, 0], [1, 1, 1]], bool)
+WITH_NOISE = ["dithered", "modulus tokenizer", "levels tokenizer", "entropy model"]
 slow = pytest.mark.slow
 
 
@@ -63,7 +64,12 @@ def test_symbolic_outputs_describe_real_ones_even_of_an_empty_batch(create, shap
 
 
 @slow
-@pytest.mark.parametrize("training", [False, True])
+@pytest.mark.parametrize(
+    ("create", "training"),
+    # The layers that draw noise have a second path.
+    [(name, False) for name in LAYERS] + [(name, True) for name in WITH_NOISE],
+    indirect=["create"],
+)
 def test_masked_positions_leak_nothing(create, training):
     layer = create()
     perturb(functional(layer))
@@ -194,6 +200,9 @@ def test_threads_share_a_layer_and_keras_masks_pass_through_it(create):
 
 @slow
 @only_on("tensorflow")
+@pytest.mark.parametrize(
+    "create", [n for n in LAYERS if n not in ("laplace", "FSQ")], indirect=True
+)
 def test_xla_and_a_saved_model_agree_with_eager_calls_for_unknown_shapes(create, tmp_path):
     model = perturb(functional(create()))
     expected, signature = model(X), [framework.TensorSpec([None, None, 16])]

@@ -48,6 +48,7 @@ def test_tokens_are_in_range_and_give_their_words_back(create):
     np.testing.assert_allclose(as_numpy(compiled(layer.detokenize)(tokens)), words, atol=1e-6)
 
 
+@pytest.mark.parametrize("create", ["levels", "FSQ", "binary"], indirect=True)
 def test_channels_first_is_channels_last_transposed(create):
     first = create(data_format="channels_first")
     (words, tokens), expected = run(first, X.swapaxes(1, 2)), run(create(), X)
