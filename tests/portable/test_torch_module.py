@@ -209,7 +209,7 @@ def test_the_tokenizers_reuse_of_memory_spoils_no_input_and_no_derivative(x):
     # The loss draws every word to 0, so no gradient is held back at the faces of the box.
     (first,) = torch.autograd.grad(words.square().sum(), given, create_graph=True)
     assert_equal(first, 2 * words)
-    assert_equal(torch.autograd.grad(first.sum(), given)[0], torch.full_like(x, 2))
+    assert_equal(torch.autograd.grad(first.square().sum(), given)[0], 8 * words)
     assert_equal(torch.func.vmap(torch.func.grad(lambda x: layer(x)[0].square().sum()))(x), first)
 
 
