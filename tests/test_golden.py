@@ -83,6 +83,10 @@ def test_tokens_of_uneven_moduli_keep_their_meaning():
         np.testing.assert_array_equal(codewords, answers[f"{name} codewords"])
 
 
+@pytest.mark.skipif(
+    "input_axes" not in keras.initializers.GlorotUniform().get_config(),
+    reason="this Keras cannot read its own Conv2D as a later Keras saved it",
+)
 def test_a_model_stored_with_a_last_sigmoid_still_reads_its_file():
     restored = load("sigmoid").decompress((FOLDER / "sigmoid.klt").read_bytes())
     np.testing.assert_array_equal(restored, stripes(6))
