@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_lattice._backend import Tensor, constant_like, ops, overwriting
+from keras_lattice._backend import Tensor, constant_like, in_xla, ops, overwriting
 
 # Distances are squared up to this many steps outside the box. Further out, one channel's square
 # would swamp the others in float32.
@@ -72,10 +72,14 @@ class BoxAxes(NamedTuple):
         digits = self.round(target)
         way = overwriting.maximum(target, 0.25)
         way = overwriting.minimum(way, constant_like(way, self.top - 0.25))
+        if in_xla():
+            # A comparison is cheap once it is fused, and slow as an op by itself.
+            other = ops.where(way < digits, digits - 1, digits + 1)
+            return ops.where(axis == constant_like(way, self.numbers), other, digits)
         way -= digits
         way = overwriting.floor(way)
         way += 0.5
-        # This is -2 on that axis and 0 on the others, without the time of a comparison.
+        # This is -2 on that axis and 0 on the others.
         weight = overwriting.abs(2 * axis - constant_like(way, 2 * self.numbers))
         weight -= 2
         way *= overwriting.minimum(weight, 0)

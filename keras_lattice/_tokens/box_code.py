@@ -59,10 +59,10 @@ class BoxCode:
         if _backend.in_xla():
             # XLA fuses the work on separate columns into a single pass.
             pieces = [_Piece.of(self._axes.at(axis), column) for axis, column in enumerate(columns)]
-            return _Piece.of(self._axes, x).follow(self._plan(pieces)[:, None])
+            return _follow(self._plan(pieces)[:, None], self._axes, x)
         # Ops that run one at a time are several times faster along whole rows.
         whole = _Piece.of(self._axes.at(np.s_[:, None]), ops.stack(columns))
-        digits, words = whole.follow(self._plan([whole]))
+        digits, words = _follow(self._plan([whole]), whole.axes, whole.near)
         return ops.transpose(digits), ops.transpose(words)
 
     def _plan(self, pieces: list["_Piece"]) -> Tensor:
@@ -94,10 +94,7 @@ class BoxCode:
         first, *others = np.flatnonzero(self.counted).tolist()
         largest, worst = gains[first], first + 2.0
         for axis in others:
-            # Later axes have higher numbers, so a maximum does the work of a slower `where`.
-            claim = overwriting.sign(gains[axis] - largest)
-            claim *= axis + 2
-            worst = overwriting.maximum(claim, worst)
+            worst = _raise_where(gains[axis] - largest, axis + 2.0, worst)
             largest = overwriting.maximum(largest, gains[axis])
         is_wrong = parity(total)
         return distance + is_wrong * (1 - 2 * largest), 1 + is_wrong * (worst - 1)
@@ -114,11 +111,12 @@ class _Piece(NamedTuple):
     def of(cls, axes: BoxAxes, x: Tensor) -> "_Piece":
         return cls(axes, *axes.split(x))
 
-    def follow(self, plan: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns the digits and the words that a plan has chosen."""
-        signs = ops.sign(plan)
-        digits = self.axes.round_all_but(self.axes.in_digits(self.near, signs), ops.abs(plan) - 2)
-        return digits, self.axes.words(digits, signs)
+
+def _follow(plan: Tensor, axes: BoxAxes, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns the digits and the words that a plan has chosen. `x` may be clipped or not."""
+    signs = ops.sign(plan)
+    digits = axes.round_all_but(axes.in_digits(x, signs), ops.abs(plan) - 2)
+    return digits, axes.words(digits, signs)
 
 
 def checked_levels(levels: Any, largest: int = MAX_LEVEL) -> tuple[int, ...]:
@@ -127,6 +125,16 @@ def checked_levels(levels: Any, largest: int = MAX_LEVEL) -> tuple[int, ...]:
     if not is_list or not len(levels):
         raise checks.invalid("levels", "a list of integers, such as (8, 5, 5, 5)", levels)
     return tuple(checks.integer("levels", level, 2, largest) for level in levels)
+
+
+def _raise_where(lead: Tensor, higher: float, values: Any) -> Tensor:
+    """Returns `higher` where `lead` is positive, and else `values`. It overwrites `lead`."""
+    if _backend.in_xla():
+        return ops.where(lead > 0, higher, values)
+    # As separate ops, these three take less time than a comparison and a `where`.
+    claim = overwriting.sign(lead)
+    claim *= higher
+    return overwriting.maximum(claim, values)
 
 
 def _rows(values: Tensor) -> list[Tensor]:
