@@ -17,7 +17,8 @@ OPS: dict[str, Callable[..., Any]] = {}
 """The ops that replace Keras's, under the names in `OP_NAMES`.
 
 On JAX and PyTorch, `keras.ops` turns 64-bit types into 32-bit ones. These do not. They take tensors
-of one type, and Python numbers where that is natural. `take` needs indices that are in range.
+of one type, and Python numbers where that is natural. `take` needs indices that are in range, and
+`floor_divide` two integer tensors of one shape that are not negative.
 """
 
 OVERWRITING_OPS: dict[str, Callable[..., Any]] = {}
@@ -25,10 +26,10 @@ OVERWRITING_OPS: dict[str, Callable[..., Any]] = {}
 
 OP_NAMES = (
     *("abs", "arange", "broadcast_to", "cast", "clip", "concatenate", "cumsum", "erfc", "exp"),
-    *("expand_dims", "expm1", "floor", "isfinite", "log", "log1p", "log_sigmoid", "logsumexp"),
-    *("max", "maximum", "min", "minimum", "ndtri", "ones_like", "pad", "relu", "reshape"),
-    *("round", "sign", "softplus", "sort", "split", "sqrt", "square", "stack", "sum", "take"),
-    *("tanh", "top_k", "transpose", "unstack", "where", "zeros_like"),
+    *("expand_dims", "expm1", "floor", "floor_divide", "isfinite", "log", "log1p", "log_sigmoid"),
+    *("logsumexp", "max", "maximum", "min", "minimum", "ndtri", "ones_like", "pad", "relu"),
+    *("reshape", "round", "sign", "softplus", "sort", "split", "sqrt", "square", "stack", "sum"),
+    *("take", "tanh", "top_k", "transpose", "unstack", "where", "zeros_like"),
 )
 
 

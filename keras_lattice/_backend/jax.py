@@ -23,6 +23,7 @@ OPS: dict[str, Callable[..., Any]] = {
     "arange": functools.partial(jnp.arange, dtype="int32"),
     "cast": lambda x, dtype: jnp.asarray(convert(x), dtype),
     "erfc": jax.scipy.special.erfc,
+    "floor_divide": jax.lax.div,
     "log_sigmoid": jax.nn.log_sigmoid,
     "logsumexp": lambda x, axis=None, keepdims=False: jax.nn.logsumexp(x, axis, keepdims=keepdims),
     "max": lambda x, axis=None, keepdims=False: jnp.max(x, axis, keepdims=keepdims),

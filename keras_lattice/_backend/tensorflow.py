@@ -16,6 +16,11 @@ def _split(x: tf.Tensor, places: Any, axis: int = 0) -> list[tf.Tensor]:
     return list(tf.split(x, sizes, axis))
 
 
+def _floor_divide(x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+    # XLA divides twice to round down. Outside it, truncating has no GPU kernel for int32.
+    return tf.truncatediv(x, y) if in_xla() else x // y
+
+
 OPS: dict[str, Callable[..., Any]] = {
     # Keras's own would do here, but they add ops to every graph and time to every trace.
     "abs": tf.abs,
@@ -30,6 +35,7 @@ OPS: dict[str, Callable[..., Any]] = {
     "expand_dims": tf.expand_dims,
     "expm1": tf.math.expm1,
     "floor": tf.floor,
+    "floor_divide": _floor_divide,
     "isfinite": tf.math.is_finite,
     "log": tf.math.log,
     "log1p": tf.math.log1p,

@@ -37,7 +37,8 @@ def noisy_nats(distribution: str, residuals: Tensor, scales: Tensor) -> Tensor:
     centres, radii = ops.abs(residuals) / scales, 0.5 / ops.minimum(scales, _WIDE_SCALE)
     body = interval_mass(SURVIVALS[distribution], centres - radii, centres + radii)
     # Far out, the tail's density times the width is as good as its mass, and never rounds to 0.
-    far = radii * (1 + centres / 2) ** -3
+    falloff = 1 / (1 + centres / 2)
+    far = radii * falloff * ops.square(falloff)
     near = interval_mass(tail_survival, centres - radii, centres + radii)
     mass = (1 - TAIL_SHARE) * body + TAIL_SHARE * ops.where(centres > 8 * radii, far, near)
     return ops.log(ops.maximum(scales / _WIDE_SCALE, 1.0)) - ops.log(mass)

@@ -114,7 +114,7 @@ def _cheapest(
     """Returns the cost and the magnitude of the best symbol of that kind and parity."""
     rows, in_odd_state = len(KINDS) * rows + kind, kind // ODD_STATE
     half_step = ops.take(candidates.half_steps, rows)
-    below = (sizes + in_odd_state * half_step) // (2 * half_step)
+    below = ops.floor_divide(sizes + in_odd_state * half_step, 2 * half_step)
 
     def cost(magnitudes: Tensor) -> Tensor:
         packed = ops.take(candidates.entries, ENTRIES * rows + entry(magnitudes))
