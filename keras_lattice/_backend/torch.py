@@ -239,7 +239,10 @@ class _Substitute(torch.autograd.Function):
     @staticmethod
     def forward(smooth: torch.Tensor, exact: torch.Tensor) -> torch.Tensor:
         # A copy, since PyTorch forbids changing in place an output that is also an input.
-        return exact.clone(memory_format=torch.contiguous_format)
+        copy = torch.empty_like(exact, memory_format=torch.contiguous_format)
+        # The extra axis avoids PyTorch's special copy of a transposed matrix, which is slower.
+        copy[None].copy_(exact[None])
+        return copy
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:

@@ -69,9 +69,10 @@ class BoxAxes(NamedTuple):
 
     def round_all_but(self, target: Tensor, axis: Tensor) -> Tensor:
         """Rounds, but takes the second nearest digit on `axis`. It overwrites `target`."""
-        digits = self.round(target)
+        # At either end of an axis, the second nearest digit lies inward.
         way = overwriting.maximum(target, 0.25)
         way = overwriting.minimum(way, constant_like(way, self.top - 0.25))
+        digits = ops.round(way)
         if in_xla():
             # A comparison is cheap once it is fused, and slow as an op by itself.
             other = ops.where(way < digits, digits - 1, digits + 1)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keras_lattice import _backend, checks
-from keras_lattice._backend import Tensor, ops, overwriting
+from keras_lattice._backend import Tensor, constant_like, ops, overwriting
 from keras_lattice._tokens.box_axes import BoxAxes
 from keras_lattice.lattices.search import computed_once, parity
 
@@ -90,12 +90,11 @@ class BoxCode:
             gain = axes.gains(target, digits)
             distance = _total(_rows(gain * gain), start=distance)
             gain -= steps_outside
-            gains += _rows(gain)
-        first, *others = np.flatnonzero(self.counted).tolist()
-        largest, worst = gains[first], first + 2.0
-        for axis in others:
-            worst = _raise_where(gains[axis] - largest, axis + 2.0, worst)
-            largest = overwriting.maximum(largest, gains[axis])
+            gains.append(gain)
+        if _backend.in_xla():
+            largest, worst = _largest_apart(gains, self.counted)
+        else:
+            largest, worst = _largest_at_once(gains[0], self.counted)
         is_wrong = parity(total)
         return distance + is_wrong * (1 - 2 * largest), 1 + is_wrong * (worst - 1)
 
@@ -127,14 +126,26 @@ def checked_levels(levels: Any, largest: int = MAX_LEVEL) -> tuple[int, ...]:
     return tuple(checks.integer("levels", level, 2, largest) for level in levels)
 
 
-def _raise_where(lead: Tensor, higher: float, values: Any) -> Tensor:
-    """Returns `higher` where `lead` is positive, and else `values`. It overwrites `lead`."""
-    if _backend.in_xla():
-        return ops.where(lead > 0, higher, values)
-    # As separate ops, these three take less time than a comparison and a `where`.
-    claim = overwriting.sign(lead)
-    claim *= higher
-    return overwriting.maximum(claim, values)
+def _largest_apart(gains: list[Tensor], counted: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Returns the largest gain of a counted axis, and 2 plus the first axis that has it."""
+    first, *others = np.flatnonzero(counted).tolist()
+    largest, worst = gains[first], first + 2.0
+    for axis in others:
+        worst = ops.where(gains[axis] > largest, axis + 2.0, worst)
+        largest = ops.maximum(largest, gains[axis])
+    return largest, worst
+
+
+def _largest_at_once(gains: Tensor, counted: np.ndarray) -> tuple[Tensor, Tensor]:
+    """`_largest_apart` of `(dim, n)` gains, in a few ops and no comparison. It overwrites them."""
+    if not counted.all():
+        gains += constant_like(gains, np.where(counted, 0, -np.inf)[:, None])
+    largest, span = ops.max(gains, 0), 2 ** len(counted).bit_length()
+    gains -= largest
+    # Only the largest gains have the sign 0. A fraction below 1 tells their axes apart.
+    claims = overwriting.sign(gains)
+    claims -= constant_like(claims, np.arange(len(counted))[:, None] / span)
+    return largest, 2 - span * ops.max(claims, 0)
 
 
 def _rows(values: Tensor) -> list[Tensor]:
