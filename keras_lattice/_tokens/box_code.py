@@ -59,10 +59,10 @@ class BoxCode:
         if _backend.in_xla():
             # XLA fuses the work on separate columns into a single pass.
             pieces = [_Piece.of(self._axes.at(axis), column) for axis, column in enumerate(columns)]
-            return _follow(self._plan(pieces)[:, None], self._axes, x)
+            return _Piece.of(self._axes, x).follow(self._plan(pieces)[:, None])
         # Ops that run one at a time are several times faster along whole rows.
         whole = _Piece.of(self._axes.at(np.s_[:, None]), ops.stack(columns))
-        digits, words = _follow(self._plan([whole]), whole.axes, whole.near)
+        digits, words = whole.follow(self._plan([whole]))
         return ops.transpose(digits), ops.transpose(words)
 
     def _plan(self, pieces: list["_Piece"]) -> Tensor:
@@ -110,12 +110,11 @@ class _Piece(NamedTuple):
     def of(cls, axes: BoxAxes, x: Tensor) -> "_Piece":
         return cls(axes, *axes.split(x))
 
-
-def _follow(plan: Tensor, axes: BoxAxes, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Returns the digits and the words that a plan has chosen. `x` may be clipped or not."""
-    signs = ops.sign(plan)
-    digits = axes.round_all_but(axes.in_digits(x, signs), ops.abs(plan) - 2)
-    return digits, axes.words(digits, signs)
+    def follow(self, plan: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the digits and the words that a plan has chosen."""
+        signs = ops.sign(plan)
+        digits = self.axes.round_all_but(self.axes.in_digits(self.near, signs), ops.abs(plan) - 2)
+        return digits, self.axes.words(digits, signs)
 
 
 def checked_levels(levels: Any, largest: int = MAX_LEVEL) -> tuple[int, ...]:
