@@ -69,14 +69,17 @@ def load(name: str, scifact: Path, cache: Path) -> VectorSet:
         noise = rng.normal(size=(5500, 384))
         return VectorSet(noise[500:], noise[500:], noise[:500], "l2")
     if name == "gpt2":
-        table = _cached(cache / "gpt2.npy", _gpt2_table)
-        table = table[rng.permutation(len(table))[:20_500]]
+        table = rng.permutation(gpt2_table(cache))[:20_500]
         return VectorSet(table[500:10_500], table[500:], table[:500], "dot")
     if name == "e5":
         vectors = _cached(cache / "e5.npy", lambda: _e5_vectors(scifact, rng))
         return VectorSet(vectors[400:], vectors[400:], vectors[:400], "cosine")
     vectors = _cached(cache / "manual.npy", lambda: _manual_vectors(rng))
     return VectorSet(sentences, vectors[300:], vectors[:300], "cosine")
+
+
+def gpt2_table(cache: Path) -> np.ndarray:
+    return _cached(cache / "gpt2.npy", _download_gpt2_table)
 
 
 def read_lines(path: Path) -> list[dict[str, Any]]:
@@ -91,7 +94,7 @@ def _cached(path: Path, make: Callable[[], np.ndarray]) -> np.ndarray:
     return np.load(path)
 
 
-def _gpt2_table() -> np.ndarray:
+def _download_gpt2_table() -> np.ndarray:
     from huggingface_hub import hf_hub_download
     from safetensors import safe_open
 

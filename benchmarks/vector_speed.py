@@ -36,6 +36,10 @@ def grow(sentences: np.ndarray, count: int, seed: int = 0) -> np.ndarray:
     return blends / np.linalg.norm(blends, axis=1, keepdims=True)
 
 
+def blended(scifact: VectorSet) -> VectorSet:
+    return VectorSet(scifact.rows, grow(scifact.rows, ROWS), scifact.queries[:QUERIES], "cosine")
+
+
 def seconds(*jobs: Callable[[], object], repeats: int = 3) -> list[float]:
     """Runs the jobs in turn, and returns the best time of each."""
     times = np.empty((repeats, len(jobs)))
@@ -49,7 +53,7 @@ def seconds(*jobs: Callable[[], object], repeats: int = 3) -> list[float]:
 def against_faiss(codec: rt.VectorCodec, scifact: VectorSet) -> None:
     rabitq = faiss.index_factory(codec.dim, "RR,RaBitQ2", faiss.METRIC_INNER_PRODUCT)
     rabitq.train(scifact.rows)
-    large = VectorSet(scifact.rows, grow(scifact.rows, ROWS), scifact.queries[:QUERIES], "cosine")
+    large = blended(scifact)
     codes, queries = codec.encode(large.rows), large.queries
     flat = faiss.IndexFlatIP(codec.dim)
     flat.add(large.rows)
@@ -80,12 +84,28 @@ def against_faiss(codec: rt.VectorCodec, scifact: VectorSet) -> None:
         for name, (ours, theirs) in times.items()
     ]
     print(markdown([f"threads: {threads.count()}", "ours, ms", "faiss, ms", "ratio"], rows))
-    found = {
-        "exhaustive": codec.search(queries, codes, exhaustive=True)[1],
-        "all at once": codec.search(queries, codes)[1],
-        "one by one": np.concatenate([codec.search(query, codes)[1] for query in queries]),
-    }
-    print("\nRecall:", ", ".join(f"{way} {large.recall(rows):.4f}" for way, rows in found.items()))
+
+
+def recalls(codec: rt.VectorCodec, vectors: VectorSet) -> list[str]:
+    """Returns the recall with no shortcut, for all the queries at once, and for one at a time."""
+    codes, queries = codec.encode(vectors.rows), vectors.queries
+    found = (
+        codec.search(queries, codes, exhaustive=True)[1],
+        codec.search(queries, codes)[1],
+        np.concatenate([codec.search(query, codes)[1] for query in queries]),
+    )
+    return [f"{vectors.recall(rows):.4f}" for rows in found]
+
+
+def shortcuts(codec: rt.VectorCodec, scifact: VectorSet, cache: Path) -> None:
+    """Prints what the search's shortcut loses, on a steep spectrum and on a flatter one."""
+    rows = [["200,000 blends of sentences", *recalls(codec, blended(scifact))]]
+    table = np.random.default_rng(0).permutation(vector_sets.gpt2_table(cache))
+    for metric in ("cosine", "dot", "l2"):
+        tokens = VectorSet(table[500:10_500], table[500:], table[:500], metric)
+        fitted = rt.VectorCodec.fit(tokens.sample, SIZE, metric)
+        rows.append([f"GPT-2's tokens, {metric}", *recalls(fitted, tokens)])
+    print(markdown(["recall", "no shortcut", "all queries at once", "one at a time"], rows))
 
 
 def scaling(codec: rt.VectorCodec, scifact: VectorSet, count: int) -> list[str]:
@@ -113,6 +133,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     vector_sets.add_arguments(parser)
     parser.add_argument("--scaling", action="store_true", help="run 200,000 and 2 million rows")
+    parser.add_argument("--shortcuts", action="store_true", help="measure the recall they lose")
     args = parser.parse_args()
     scifact = vector_sets.load("scifact", args.scifact, args.cache)
     codec = rt.VectorCodec.fit(scifact.sample, SIZE)
@@ -123,6 +144,8 @@ def main() -> None:
         header = ["rows", "add, s", "open, ms", "one query, ms", "1,000 queries, s"]
         header += ["file, MiB", "memory to add, MiB", "memory to search, MiB"]
         print(markdown(header, [scaling(codec, scifact, count) for count in (ROWS, 10 * ROWS)]))
+    elif args.shortcuts:
+        shortcuts(codec, scifact, args.cache)
     else:
         against_faiss(codec, scifact)
 

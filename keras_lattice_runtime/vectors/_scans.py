@@ -2,7 +2,7 @@
 
 Both loops take one shortcut. The strongest axes come first in a code, so a *prefix* of them gives
 an estimate of a row's merit, and the remaining axes give the estimate's margin of error. A row is
-dropped when its estimate plus its margin is under the *bar*, which is the `k`-th best estimate.
+dropped when the most that it can hope for is under the *bar*, which the `k`-th best estimate sets.
 """
 
 from typing import NamedTuple
@@ -152,11 +152,14 @@ def shortlist(
     bases: np.ndarray,
     squared_margins: np.ndarray,
     wobble: np.float32,
+    growths: np.ndarray,
     estimates: Heaps,
 ) -> int:
     """Moves the rows that one query may still want to the front, and returns their number.
 
-    A residual is taken to be its scale times its values, which `wobble` allows for.
+    A residual is taken to be its scale times its values, which `wobble` allows for. A row that
+    agrees with the query so far may go on doing so. Its sum would then grow by the part that
+    `growths` gives for its centroid: the query's energy on the unread axes, over that on the rest.
     """
     hopes = np.empty(len(rows), np.float32)
     bar = estimates.merits[0, 0]
@@ -166,7 +169,8 @@ def shortlist(
         estimate = length[row] * (bases[own] + reach * (total - np.float32(0.5) * reach))
         doubt = wobble * total
         margin = length[row] * reach * np.sqrt(squared_margins[own] + doubt * doubt)
-        hopes[index] = estimate + margin
+        trend = length[row] * reach * max(total, np.float32(0)) * growths[own]
+        hopes[index] = estimate + margin + trend
         likely = estimate - _CAUTION * margin
         if likely > bar:
             _offer(estimates.merits, estimates.rows, np.int64(0), likely, np.int64(row))

@@ -11,7 +11,13 @@ from keras_lattice_runtime.vectors import _blocks as blocks
 from keras_lattice_runtime.vectors import _inputs as inputs
 from keras_lattice_runtime.vectors import _scans as scans
 from keras_lattice_runtime.vectors._lanes import LANES
-from keras_lattice_runtime.vectors._model import Model, Rows, directions_and_lengths, exact_product
+from keras_lattice_runtime.vectors._model import (
+    Model,
+    Rows,
+    directions_and_lengths,
+    divide,
+    exact_product,
+)
 from keras_lattice_runtime.vectors._trellis import flat
 
 Advance = Callable[[int], None]
@@ -25,14 +31,17 @@ _ROWS_PER_BLOCK, _QUERIES_PER_GROUP, _QUERIES_PER_BATCH = 512, 256, 2048
 # Up to this many queries, reading prefixes for each costs less than reading whole codes once.
 _FEW_QUERIES = 8
 # A margin is some standard deviations of what the unread axes add. It takes many, because a true
-# neighbour agrees with the query there too. These figures were tuned with sentences as queries.
+# neighbour agrees with the query there too. These figures were tuned with sentences and
+# GPT-2's tokens as queries.
 # One query drops rows after each of these shares of the coded axes, with these margins.
-_STAGES = ((0.12, 5.0), (0.2, 5.0), (0.3, 4.5), (0.5, 3.5), (0.7, 3.0), (0.85, 3.0))
+_STAGES = ((0.12, 4.0), (0.2, 4.0), (0.3, 3.6), (0.5, 2.8), (0.7, 2.4), (0.85, 2.4))
 # So few rows are sooner scored in full.
 _SHORTEST_LIST = 128
 # For many queries, the prefix holds this share of the variance of a typical score. If that takes
 # most of the axes, the spectrum is too flat for a shortcut.
 _PREFIX_VARIANCE, _LONGEST_PREFIX, _PREFIX_MARGIN = 0.78, 0.6, 3.5
+# On many unread axes, the margin must also cover a neighbour that keeps this correlation there.
+_LATE_CORRELATION = 0.25
 
 
 class Queries(NamedTuple):
@@ -204,7 +213,8 @@ def _contest(model: Model, queries: Queries, prefix: int, best: scans.Heaps) -> 
     centres = model.centroid_coordinates[:, prefix:].astype(np.float64) * _is_centred(model)
     variances = np.square(centres).sum(1)[:, None] - 2 * centres @ late.T + np.square(late).sum(1)
     tables = np.zeros((2, len(centres), -(-count // LANES) * LANES), np.float32)
-    tables[:, :, :count] = queries.bases.T, _PREFIX_MARGIN * np.sqrt(np.maximum(variances, 0))
+    deviations = max(_PREFIX_MARGIN, _LATE_CORRELATION * late.shape[1] ** 0.5)
+    tables[:, :, :count] = queries.bases.T, deviations * np.sqrt(np.maximum(variances, 0))
     bars = np.full(tables.shape[2], np.nan, np.float32)
     bars[:count] = -np.inf
     estimates = scans.Heaps.empty(*best.rows.shape)
@@ -225,18 +235,22 @@ def _scan_one(model: Model, query: Queries, codes: np.ndarray, k: int) -> scans.
     # The relative deviation of the length of Gaussian values with these gains.
     squares = np.square(model.gains)
     wobble = np.sqrt(squares @ squares / 2) / squares.sum()
+    ends = [round(share * len(model.bits)) for share, _ in _STAGES]
+    is_read = np.float32(np.arange(len(model.bits)) < np.array(ends)[:, None])
+    # These have a row for each stage and a column for each centroid.
+    variances = np.square(weights.T)
+    unread = (1 - is_read) @ variances
+    growths = divide((1 - is_read) / squares @ variances, is_read / squares @ variances)
 
     # The sums have room for a last group of four that is not full.
     rows, sums = np.arange(len(codes), dtype=np.int32), np.zeros(len(codes) + 3, np.float32)
     first = 0
-    for share, margin in _STAGES:
+    for (_, margin), last, variance, growth in zip(_STAGES, ends, unread, growths, strict=True):
         if len(rows) <= max(k, _SHORTEST_LIST):
             break
-        last = round(share * len(model.bits))
         stage = windows[first:last].ravel(), trellis.values, weights[:, first:last].ravel()
         scans.add_axes(stream, model.size, rows, *stage, sums)
-        unread = np.einsum("ij,ij->i", weights[:, last:], weights[:, last:])
-        doubts = margin**2 * unread, margin * wobble
+        doubts = margin**2 * variance, margin * wobble, growth
         kept = scans.shortlist(rows, sums, *header, bases, *doubts, scans.Heaps.empty(1, k))
         rows, first = rows[:kept], last
     best = _scan_many(model, query, codes[rows], k, len(model.bits), lambda pairs: None)

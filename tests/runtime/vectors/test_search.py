@@ -158,6 +158,30 @@ def test_shortcuts_lose_next_to_nothing(kind, metric, shortcuts):
     assert overlap(few, every) > 0.995
 
 
+def weakly_related(fall, share):
+    """Wide vectors, whose neighbours agree with them a little on each of many axes."""
+    rng = np.random.default_rng(0)
+    topics, x = (rng.normal(size=(n, 768)) * np.arange(1, 769) ** -fall for n in (400, 4060))
+    return x + share * topics[rng.integers(len(topics), size=len(x))]
+
+
+def test_one_query_finds_its_neighbours_past_a_crowd_in_the_middle(shortcuts):
+    x = weakly_related(fall=0.1, share=1.1)
+    x[-500:] *= 0.3  # A language model's rare tokens are like these.
+    codec = rt.VectorCodec.fit(x[60::4], 192, "l2")
+    codes = codec.encode(x[60:])
+    found = np.vstack([codec.search(query, codes)[1] for query in x[:60]])
+    assert overlap(found, codec.search(x[:60], codes, exhaustive=True)[1]) > 0.995
+
+
+def test_many_queries_allow_for_a_long_tail_of_weak_axes(shortcuts):
+    x = weakly_related(fall=0.35, share=0.6)
+    codec = rt.VectorCodec.fit(x[60::4], 192)
+    codes = codec.encode(x[60:])
+    every = codec.search(x[:60], codes, exhaustive=True)[1]
+    assert overlap(codec.search(x[:60], codes)[1], every) > 0.995
+
+
 def test_one_query_reads_under_half_of_the_values(shortcuts, monkeypatch):
     codec, queries, codes = collection("usual", "cosine")
     add_axes, read = _scans.add_axes, []
