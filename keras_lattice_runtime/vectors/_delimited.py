@@ -5,10 +5,13 @@ header, comments and columns of ids or text may surround it. A row that cannot b
 since to skip it would renumber the rest.
 """
 
+import contextlib
 import csv
 import itertools
+import math
 import numbers
 import re
+import statistics
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -20,8 +23,10 @@ from keras_lattice_runtime import _checks as checks
 from keras_lattice_runtime.vectors._inputs import MIN_DIM
 
 ROWS_TO_SNIFF = 100
-# A space stands for any run of white space.
+# The earlier wins a tie. A space stands for any run of white space.
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+# Under a wrong delimiter, ids and text may seem to add this many numbers to a vector.
+_NUMBERS_IN_TEXT = 3
 _USUAL_NAMES = re.compile(r"(embedding|vector|emb|vec|value)s?", re.IGNORECASE)
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none")
 _LIST = re.compile(r"(?:array|tensor)?[\[({]*(.*?)[\])}]*(?:, dtype=[\w.]+\))?", re.DOTALL)
@@ -31,11 +36,11 @@ _THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 
 def rows(text: IO[str], key: str | None, columns: slice | None) -> Iterator[tuple[str, np.ndarray]]:
     """Yields each vector of a table, with the name of its line."""
-    delimiter = max(_DELIMITERS, key=lambda delimiter: _count_numbers(text, delimiter))
+    delimiter = _find_delimiter(text)
     records = _records(text, delimiter)
     header: list[str] = []
     for line, cells in records:
-        if _is_data(cells) and not _is_numbered(cells):
+        if not _is_header(cells):
             break
         # word2vec's text format starts with two counts. Other numbers are a row that is too short.
         if len(cells) > 2 and all(map(_is_number, cells)) and not _is_numbered(cells):
@@ -163,18 +168,42 @@ def _records(text: IO[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
         raise ValueError(f"line {reader.line_num} cannot be split into cells: {error}") from error
 
 
-def _count_numbers(text: IO[str], delimiter: str) -> float:
-    """Counts the numbers that the first lines give under a delimiter."""
-    count = 0.0
-    try:
+def _find_delimiter(text: IO[str]) -> str:
+    """Returns the delimiter under which the first lines hold the most numbers of vectors."""
+    found = {delimiter: _sniff(text, delimiter) for delimiter in _DELIMITERS}
+    # Tabs count as white space too, but so do the spaces in a text beside the vector.
+    if found["\t"][1] >= max(found[" "][1] - _NUMBERS_IN_TEXT, MIN_DIM):
+        del found[" "]
+    return max(found, key=lambda delimiter: math.prod(found[delimiter]))
+
+
+def _sniff(text: IO[str], delimiter: str) -> tuple[int, float]:
+    """Returns how many of the first lines hold numbers, and how many a typical one holds."""
+    lines: list[list[str]] = []
+    with contextlib.suppress(ValueError):
         for _, cells in itertools.islice(_records(text, delimiter), ROWS_TO_SNIFF // 4):
-            lists = (cell for cell in map(split_list, cells) if is_vector(cell))
-            # A whole line can pass for one list, so columns win a tie.
-            in_lists = sum(sum(map(_is_number, cell)) - 0.5 for cell in lists)
-            count += sum(map(_is_number, cells)) + in_lists
-    except ValueError:
-        pass
-    return count
+            lines.append(cells)
+    lengths = []
+    for cells in lines:
+        runs = [list(run) for ok, run in itertools.groupby(cells, _is_number) if ok]
+        # A whole line passes for a list under any delimiter that it lacks.
+        if len(cells) > 1 or cells[0].endswith(("]", ")", "}")):
+            runs += filter(is_vector, map(split_list, cells))
+        lengths.append(max((_sure_length(run, delimiter) for run in runs), default=0))
+    lengths = [length for length in lengths if length > 1]
+    names_each_column = any(
+        MIN_DIM <= len(names) == len(row) and _is_header(names) and _is_data(row)
+        for names, row in itertools.pairwise(lines)
+    )
+    return len(lengths), statistics.median(lengths or [0]) + _NUMBERS_IN_TEXT * names_each_column
+
+
+def _sure_length(cells: list[str], delimiter: str) -> int:
+    """Counts the numbers, less any signs that a wrong delimiter has joined text to them."""
+    count = sum(map(_is_number, cells))
+    # Split at spaces, the row `Chapter 3,0.1,0.2` seems to have a number more than it does.
+    may_be_text = delimiter == " " and (cells[0].isdecimal() or cells[-1].isdecimal())
+    return count - may_be_text - (len(cells) - count)
 
 
 def _is_number(cell: Any) -> bool:
@@ -202,6 +231,10 @@ def _is_comment(cells: list[str]) -> bool:
 
 def _is_data(cells: list[str]) -> bool:
     return sum(map(_is_number, cells)) >= MIN_DIM - 1 or _holds_a_list(cells)
+
+
+def _is_header(cells: list[str]) -> bool:
+    return not _is_data(cells) or _is_numbered(cells)
 
 
 def _holds_a_list(cells: list[str]) -> bool:

@@ -7,6 +7,7 @@ import gzip
 import io
 import itertools
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -21,6 +22,7 @@ from keras_lattice_runtime.vectors._inputs import MIN_DIM
 FORMATS = ".npy, .npz, .fvecs, CSV, TSV, JSON lines or Parquet"
 # The files of the TEXMEX benchmarks: each row is its length, as an int32, and then its values.
 _VECS_TYPES = {".fvecs": "<f4", ".ivecs": "<i4", ".bvecs": "u1"}
+_FLAT_LIST = re.compile(r'[\[{][^\[{"]*[\]}]')
 _BYTES_TO_SNIFF = 4096
 _ROWS_PER_BATCH = 4096
 
@@ -126,8 +128,9 @@ def _text_rows(text: IO[str], key: str | None, columns: slice | None) -> Iterato
     if is_whole:
         lines = ((f"line {number}", line) for number, line in enumerate(text, 1) if line.strip())
         return _json_rows(lines, key)
-    if first.endswith(("]", "}")) and not first.startswith(("[[", "[{", '{"')):
-        return delimited.rows(text, key, columns)  # Lists as NumPy or PostgreSQL prints them.
+    if _FLAT_LIST.match(first):
+        # A list as NumPy or PostgreSQL prints it, or one with other columns after it.
+        return delimited.rows(text, key, columns)
     return _json_rows(iter([("the file", text.read())]), key)
 
 
