@@ -51,6 +51,7 @@ def any_depth():
         *(("RGBA", "TIFF", "RGBA"), ("CMYK", "TIFF", "RGB"), ("P", "TIFF", "RGB")),
         *(("1", "TIFF", "L"), ("P", "GIF", "RGB"), ("RGBA", "TGA", "RGBA"), ("1", "PPM", "L")),
         *(("RGB", "BMP", "RGB"), ("RGBA", "JPEG2000", "RGBA"), ("RGB", "SGI", "RGB")),
+        *(("RGB", "DDS", "RGB"), ("RGBA", "DDS", "RGBA"), ("RGB", "QOI", "RGB")),
     ],
 )
 def test_each_mode_is_read_as_it_is_shown(mode, name, shown, read):

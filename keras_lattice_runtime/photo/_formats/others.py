@@ -39,15 +39,15 @@ def count_frames(image: Image.Image) -> int:
 
 def decode(file: IO[bytes]) -> Raster:
     """Decodes the first frame of a picture."""
-    size, image = file.seek(0, io.SEEK_END), _open(file)
+    # These come first, since some plugins decode from wherever they left the file on opening it.
+    header, size = file.read(_HEADER_BYTES), file.seek(0, io.SEEK_END)
+    image = _open(file)
     raster.check_size(image.height, image.width)
     # Other plugins decompress by themselves, and then also call their pixels raw.
     is_plain = image.format in ("BMP", "DIB", "PPM", "SGI", "TGA")
     is_uncompressed = is_plain and image.tile[0].codec_name in ("raw", *_PPM_DECODERS)
     if is_uncompressed and image.height * image.width > 8 * size:
         raise raster.too_little_data(image.height, image.width)
-    file.seek(0)
-    header = file.read(_HEADER_BYTES)
     if kind := _misread_kind(image, header):
         raise ValueError(f"it is {kind}, which Pillow misreads. Convert it to PNG first")
 
