@@ -24,9 +24,11 @@ def run(args: argparse.Namespace) -> None:
     from keras_lattice_runtime import _files as files
     from keras_lattice_runtime.vectors import VectorCodec, VectorIndex
     from keras_lattice_runtime.vectors._comparison import Trial, amount
+    from keras_lattice_runtime.vectors._format import INDEX_MAGIC
     from keras_lattice_runtime.vectors._sources import read_vectors
 
     files.refuse_input_as_output(args.output, [args.input])
+    files.refuse_foreign_file(args.output, ".klv", INDEX_MAGIC)
     files.refuse_overwrite(args.output, args.overwrite)
     vectors = read_vectors(args.input, args.key, args.columns)
     count, dim = vectors.shape

@@ -81,6 +81,7 @@ def test_no_file_is_lost_or_left_half_written(run):
     for line, message in [
         ("compress x.npy x.klv", "--overwrite"),
         ("compress x.npy x.npy --overwrite", "another file"),
+        ("compress x.npy bad.npy --overwrite", "is no .klv file"),
         ("compress bad.npy x.klv --overwrite", "row 400 is all zeros"),
         ("compress x.npy y.klv --bytes 65", "from 8 to 64"),
         ("compress missing.npy y.klv", "missing.npy"),
