@@ -30,7 +30,7 @@ class Composite(_backend.LayerMixin, keras.layers.Layer):
             layer.trainable = not state.get("frozen")
             if "quantized" in state and not layer.quantization_mode:
                 options = keras.saving.deserialize_keras_object(state["quantization_config"])
-                layer.quantize(state["quantized"], **({"config": options} if options else {}))
+                layer.quantize(state["quantized"], config=options)
 
 
 def _sublayers(layer: keras.layers.Layer, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -47,6 +47,7 @@ def _state(layer: keras.layers.Layer) -> dict[str, Any]:
     state: dict[str, Any] = {} if layer.trainable else {"frozen": True}
     if layer.quantization_mode:
         state["quantized"] = layer.quantization_mode
-        options = getattr(layer, "quantization_config", None)  # Keras 3.10 has no such options.
-        state["quantization_config"] = keras.saving.serialize_keras_object(options)
+        state["quantization_config"] = keras.saving.serialize_keras_object(
+            layer.quantization_config
+        )
     return state

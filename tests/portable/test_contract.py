@@ -198,6 +198,11 @@ def test_threads_share_a_layer_and_keras_masks_pass_through_it(create):
             assert_same(outputs, expected)
 
 
+def test_a_keras_mask_survives_the_cast_from_half_precision(create):
+    layer, x = create(), keras.layers.Masking(dtype="bfloat16")(X * MASK[..., None])
+    assert_same(layer(x), layer(keras.ops.cast(x, "float32"), mask=MASK))
+
+
 @slow
 @only_on("tensorflow")
 @pytest.mark.parametrize(
