@@ -134,6 +134,8 @@ def constant(values: Any, dtype: Any) -> torch.Tensor:
 
 def constant_like(x: torch.Tensor, values: Any) -> torch.Tensor:
     # `constant` would do, but Keras's conversion takes ten times as long.
+    if x.dtype == torch.float32:  # NumPy converts a few numbers sooner than PyTorch does.
+        return torch.from_numpy(np.array(values, np.float32)).to(x.device)
     return torch.tensor(np.array(values), dtype=x.dtype, device=x.device)
 
 

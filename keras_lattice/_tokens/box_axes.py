@@ -47,7 +47,7 @@ class BoxAxes(NamedTuple):
         centre = signs * constant_like(x, -self.shifts * self.steps)
         centre += constant_like(x, self.top / 2 * self.steps)
         # The product comes last: a fused multiply-add could round one value two ways.
-        target = x + centre
+        target = _add(x, centre, signs)
         target *= constant_like(x, 1 / self.steps)
         return target
 
@@ -89,7 +89,15 @@ class BoxAxes(NamedTuple):
 
     def words(self, digits: Tensor, signs: Any) -> Tensor:
         """Returns the words with these digits and signs."""
-        words = digits - constant_like(digits, self.top / 2)
-        words += signs * constant_like(digits, self.shifts)
+        words = _add(digits, signs * constant_like(digits, self.shifts), signs)
+        words -= constant_like(digits, self.top / 2)
         words *= constant_like(digits, self.steps)
         return words
+
+
+def _add(x: Tensor, moves: Tensor, signs: Any) -> Tensor:
+    """Returns `x + moves`. If each vector has a sign, `moves` is large enough to hold the sum."""
+    if isinstance(signs, float):
+        return x + moves
+    moves += x
+    return moves

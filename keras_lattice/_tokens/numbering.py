@@ -38,7 +38,8 @@ class Numbering:
 
     def number(self, digits: Tensor) -> Tensor:
         """Returns the single number of each vector of digits."""
-        return ops.sum(ops.cast(digits, self.dtype) * self._place_values(), -1)
+        digits = ops.cast(digits, self.dtype)
+        return ops.sum(digits * self._place_values(digits), -1)
 
     def pack(self, digits: Tensor, valid: Tensor | None) -> Tensor:
         """Returns `(..., count * width)` tokens, or -1 where not `valid`, `(..., count, 1)`."""
@@ -63,15 +64,15 @@ class Numbering:
         if not self.keep_digits:
             # Other runtimes mistranslate the remainder op.
             radices = _backend.constant(self.radices, self.dtype)
-            digits = digits // self._place_values()
+            digits = digits // self._place_values(digits)
             digits = digits - digits // radices * radices
         return digits, ops.all(valid, -1, keepdims=True)
 
-    def _place_values(self) -> Tensor:
+    def _place_values(self, like: Tensor) -> Tensor:
         if self.dtype == "int64":
             exporting.refuse("A vocabulary beyond 2^31, without `digits=True`,")
         places = np.cumprod([1, *self.radices[:: self._order][:-1]], dtype=np.int64)
-        return _backend.constant(places[:: self._order].copy(), self.dtype)
+        return _backend.constant_like(like, places[:: self._order])
 
 
 def _keras_keeps_int64() -> bool:
