@@ -15,6 +15,8 @@ from keras_lattice.lattices.search import computed_once, parity
 
 MAX_LEVEL = 2**16
 _SHIFT = 0.25
+# Infinity would do, but it trips the frameworks' checks for bad numbers.
+_BELOW_ANY_GAIN = -(2.0**127)
 
 
 class BoxCode:
@@ -138,7 +140,7 @@ def _largest_apart(gains: list[Tensor], counted: np.ndarray) -> tuple[Tensor, Te
 def _largest_at_once(gains: Tensor, counted: np.ndarray) -> tuple[Tensor, Tensor]:
     """`_largest_apart` of `(dim, n)` gains, in a few ops and no comparison. It overwrites them."""
     if not counted.all():
-        gains += constant_like(gains, np.where(counted, 0, -np.inf)[:, None])
+        gains += constant_like(gains, np.where(counted, 0, _BELOW_ANY_GAIN)[:, None])
     largest, span = ops.max(gains, 0), 2 ** len(counted).bit_length()
     gains -= largest
     # Only the largest gains have the sign 0. A fraction below 1 tells their axes apart.
