@@ -69,8 +69,7 @@ def load(name: str, scifact: Path, cache: Path) -> VectorSet:
         noise = rng.normal(size=(5500, 384))
         return VectorSet(noise[500:], noise[500:], noise[:500], "l2")
     if name == "gpt2":
-        table = rng.permutation(gpt2_table(cache))[:20_500]
-        return VectorSet(table[500:10_500], table[500:], table[:500], "dot")
+        return gpt2_tokens(cache, "dot", 20_500)
     if name == "e5":
         vectors = _cached(cache / "e5.npy", lambda: _e5_vectors(scifact, rng))
         return VectorSet(vectors[400:], vectors[400:], vectors[:400], "cosine")
@@ -78,8 +77,11 @@ def load(name: str, scifact: Path, cache: Path) -> VectorSet:
     return VectorSet(sentences, vectors[300:], vectors[:300], "cosine")
 
 
-def gpt2_table(cache: Path) -> np.ndarray:
-    return _cached(cache / "gpt2.npy", _download_gpt2_table)
+def gpt2_tokens(cache: Path, metric: str, count: int | None = None) -> VectorSet:
+    """So many random rows of GPT-2's token table, or all. The first 500 are the queries."""
+    table = _cached(cache / "gpt2.npy", _gpt2_table)
+    table = np.random.default_rng(0).permutation(table)[:count]
+    return VectorSet(table[500:10_500], table[500:], table[:500], metric)
 
 
 def read_lines(path: Path) -> list[dict[str, Any]]:
@@ -94,7 +96,7 @@ def _cached(path: Path, make: Callable[[], np.ndarray]) -> np.ndarray:
     return np.load(path)
 
 
-def _download_gpt2_table() -> np.ndarray:
+def _gpt2_table() -> np.ndarray:
     from huggingface_hub import hf_hub_download
     from safetensors import safe_open
 

@@ -100,9 +100,8 @@ def recalls(codec: rt.VectorCodec, vectors: VectorSet) -> list[str]:
 def shortcuts(codec: rt.VectorCodec, scifact: VectorSet, cache: Path) -> None:
     """Prints what the search's shortcut loses, on a steep spectrum and on a flatter one."""
     rows = [["200,000 blends of sentences", *recalls(codec, blended(scifact))]]
-    table = np.random.default_rng(0).permutation(vector_sets.gpt2_table(cache))
     for metric in ("cosine", "dot", "l2"):
-        tokens = VectorSet(table[500:10_500], table[500:], table[:500], metric)
+        tokens = vector_sets.gpt2_tokens(cache, metric)
         fitted = rt.VectorCodec.fit(tokens.sample, SIZE, metric)
         rows.append([f"GPT-2's tokens, {metric}", *recalls(fitted, tokens)])
     print(markdown(["recall", "no shortcut", "all queries at once", "one at a time"], rows))
