@@ -38,12 +38,14 @@ def assert_exports(model, x, runtime, folder):
 @FORMATS
 def test_tokenizers_and_their_decoders(runtime, tmp_path):
     layers = [
+        kl.LatticeTokenizer(levels=(8, 8, 4, 4, 4, 4, 2, 2)),
         kl.LatticeTokenizer(
             levels=(8, 5, 5), stages=2, scale=2.0, data_format="channels_first", blocks=1
         ),
         kl.LatticeTokenizer(levels=(1001, 1003, 999)),
         kl.LatticeTokenizer("D4", (8, 4, 4, 2), digits=True),
         kl.FSQ((8, 5, 5, 5), track_usage=True),
+        kl.FSQ((8, 5, 2), preserve_symmetry=True),
         kl.SphericalTokenizer("binary", 12),
         kl.SphericalTokenizer("Leech"),
     ]
