@@ -17,6 +17,11 @@ PathLike = str | os.PathLike[str]
 _SCRATCH_PREFIX = ".partial-"
 # These name a stream that is already open, even where the shell has pointed it at a plain file.
 _OPEN_STREAM = re.compile(r"/dev/std(out|err)|/dev/fd/\d+|/proc/self/fd/\d+")
+_MAGIC_BYTES, _BYTES_THAT_TELL_A_KIND = 4, 16
+# The starts of the project's own formats, PNG and HDF5; of a store; and of .npy, zip and JPEG.
+_SOME_KIND = re.compile(rb"\x89[A-Z]{3}|SQLite format 3|\x93NUMPY|PK\x03\x04|\xff\xd8\xff")
+# A shell pattern with the output forgotten makes the last input the output.
+_ADVICE_FOR_COMMANDS = "The last argument must be the output."
 
 
 @contextlib.contextmanager
@@ -65,6 +70,12 @@ def write_bytes(path: PathLike, data: bytes | memoryview) -> None:
         scratch.write_bytes(data)
 
 
+def save(path: PathLike, data: bytes, suffix: str) -> None:
+    """Writes a file in one of the project's formats atomically, but not over another kind."""
+    refuse_foreign_file(path, suffix, data[:_MAGIC_BYTES], "Choose another path, or delete it.")
+    write_bytes(path, data)
+
+
 def write_text(path: PathLike, text: str) -> None:
     """Writes UTF-8 text atomically."""
     with atomic(path) as scratch:
@@ -97,20 +108,33 @@ def refuse_input_as_output(output: PathLike, inputs: Iterable[PathLike]) -> None
         raise checks.invalid("output", "another file than the input", os.fspath(output))
 
 
-def refuse_foreign_file(output: PathLike, suffix: str, magic: bytes) -> None:
+def refuse_foreign_file(
+    output: PathLike, suffix: str, magic: bytes, advice: str = _ADVICE_FOR_COMMANDS
+) -> None:
     """Raises if `output` is an existing file of another kind than the one about to be written.
 
-    A shell pattern with the output forgotten makes the last input the output, and this saves it.
+    An empty file has no kind. One with the right suffix may be a damaged file of the right kind,
+    unless it starts as some other kind does.
     """
     real = os.path.realpath(output)
-    if is_stream(output) or not os.path.isfile(real) or real.lower().endswith(suffix):
+    if is_stream(output) or not os.path.isfile(real):
         return
     with open(real, "rb") as file:
-        if file.read(len(magic)) not in (b"", magic):
-            raise FileExistsError(
-                f"{output} exists and is no {suffix} file, so it is not replaced. The last "
-                "argument must be the output."
-            )
+        start = file.read(_BYTES_THAT_TELL_A_KIND)
+    may_be_damaged = real.lower().endswith(suffix) and not _SOME_KIND.match(start)
+    if start and not start.startswith(magic) and not may_be_damaged:
+        raise FileExistsError(
+            f"{output} exists and is no {suffix} file, so it is not replaced. {advice}"
+        )
+
+
+def lock(path: Path) -> contextlib.AbstractContextManager[object]:
+    """Returns the lock by which writers of `path` take turns. A killed process gives it back."""
+    # Importing this installs hooks in the process, which one that only reads should be spared.
+    from filelock import FileLock
+
+    # Whoever may write `path` must be able to open this empty file, and that can change later.
+    return FileLock(path.with_name(f".{path.name}.lock"), mode=0o666)
 
 
 def names_folder(path: PathLike) -> bool:

@@ -1,8 +1,10 @@
 """Spreads independent pieces of work over the cores."""
 
+import contextlib
 import contextvars
 import os
 import threading
+import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -59,15 +61,49 @@ def each(function: Callable[[Piece], Result], pieces: Iterable[Piece]) -> list[R
     # Threads that outlived the call would be dead in a forked child, such as a data loader's.
     helpers = []
     try:
-        for _ in range(workers - 1):
-            helper = threading.Thread(target=contextvars.copy_context().run, args=[work])
-            helper.start()
-            helpers.append(helper)
-    except RuntimeError:
-        pass  # The system allows no more threads, or Python is exiting. This one does the rest.
-    contextvars.copy_context().run(work)
+        # If the system allows no more threads, or Python is exiting, this one does the rest.
+        with contextlib.suppress(RuntimeError):
+            for _ in range(workers - 1):
+                helper = threading.Thread(target=contextvars.copy_context().run, args=[work])
+                helper.start()
+                helpers.append(helper)
+        contextvars.copy_context().run(work)
+    except BaseException as error:  # Ctrl-C may also come between two pieces.
+        errors[-1] = error
     for helper in helpers:
         helper.join()
     if errors:
         raise errors[min(errors)]
     return results
+
+
+class Lock:
+    """A lock that is free in a forked child, where the thread that held it does not exist.
+
+    What it guards must therefore be usable at every moment, as after one assignment.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        _LOCKS.add(self)
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+
+def after_fork(function: Callable[[], None]) -> None:
+    """Has every forked child call `function` first."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=function)
+
+
+def _free_locks() -> None:
+    for lock in _LOCKS:
+        lock._lock = threading.Lock()
+
+
+_LOCKS: "weakref.WeakSet[Lock]" = weakref.WeakSet()
+after_fork(_free_locks)

@@ -36,7 +36,7 @@ def write(
     if len(body) > _LARGEST_BODY // 2:
         raise checks.invalid("prior", "of less than 32 MB, to be saved", shapes)
     content = _MAGIC + bytes([VERSION]) + zlib.compress(body)
-    files.write_bytes(path, content + _check(content))
+    files.save(path, content + _check(content), ".kle")
 
 
 def read(path: files.PathLike, create: Callable[..., Coder]) -> Coder:

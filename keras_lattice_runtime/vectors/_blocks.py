@@ -2,15 +2,13 @@
 
 import contextlib
 import functools
-import sys
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
-from tqdm import tqdm
 
 from keras_lattice_runtime import _threads as threads
+from keras_lattice_runtime._progress import Bar
 
 Result = TypeVar("Result")
 
@@ -32,45 +30,26 @@ def of_vectors(count: int, dim: int) -> list[slice]:
 @contextlib.contextmanager
 def progress(label: str, total: int, is_shown: bool) -> Iterator[Callable[[int], None]]:
     """Yields a function that counts finished rows. A bar appears only if the work is long."""
-    if not is_shown or sys.stderr is None:
-        yield lambda rows: None
-        return
-    lock = threading.Lock()
-    with _Bar(
-        desc=label,
-        total=total,
-        bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
-        delay=_SECONDS_BEFORE_A_BAR,
-        mininterval=0.2 if sys.stderr.isatty() else 5,
-        leave=False,
-    ) as bar:
-
-        def advance(rows: int) -> None:
-            with lock:
-                bar.update(rows)
-
-        yield advance
+    with Bar(total, is_shown, label, delay=_SECONDS_BEFORE_A_BAR) as bar:
+        yield bar.advance
 
 
 def each(
     work: Callable[[slice], Result], blocks: Sequence[slice], label: str | None = None
 ) -> list[Result]:
     """Returns `work` of each block, in order. With a `label`, long work shows its progress."""
+    if len(blocks) < 2:
+        return [work(block) for block in blocks]
     total = sum(block.stop - block.start for block in blocks)
-    with progress(label or "", total, label is not None and len(blocks) > 1) as advance:
+    with progress(label or "", total, label is not None) as advance:
 
         def counted(block: slice) -> Result:
             result = work(block)
             advance(block.stop - block.start)
             return result
 
-        with _one_blas_thread if len(blocks) > 1 else contextlib.nullcontext():
+        with _one_blas_thread:
             return threads.each(counted, blocks)
-
-
-class _Bar(tqdm):
-    # tqdm's watching thread would outlive the bar, which makes a later fork unsafe.
-    monitor_interval = 0
 
 
 class _OneBlasThread:
@@ -80,7 +59,7 @@ class _OneBlasThread:
     """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._limits = threading.Lock(), 0, contextlib.ExitStack()
+        self._lock, self._users, self._limits = threads.Lock(), 0, contextlib.ExitStack()
 
     @functools.cached_property
     def _blas(self) -> ThreadpoolController:
@@ -94,9 +73,15 @@ class _OneBlasThread:
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._users -= 1
+            self._users = max(self._users - 1, 0)
             if not self._users:
                 self._limits.close()
 
+    def forget_users(self) -> None:
+        """Restores the limit in a forked child, where the threads that had set it do not exist."""
+        self._users = 0
+        self._limits.close()
+
 
 _one_blas_thread = _OneBlasThread()
+threads.after_fork(_one_blas_thread.forget_users)

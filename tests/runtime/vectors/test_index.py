@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import keras_lattice_runtime as rt
-from keras_lattice_runtime.vectors import _index
+from keras_lattice_runtime.vectors import _index_file
 from tests.common import run_python
 from tests.runtime.vectors.samples import embeddings, fitted
 
@@ -37,32 +37,135 @@ def test_an_empty_index_finds_nothing(tmp_path):
     assert (len(index), index.search(X[0], 2)[1].tolist()) == (0, [[-1, -1]])
 
 
+def test_codes_are_merged_as_they_are(path):
+    index, codes = rt.VectorIndex.open(path), fitted().encode(X)
+    other = rt.VectorIndex.create(path.with_name("other.klv"), index.codec)
+    assert other.add_codes(np.asfortranarray(codes[20:59])) == range(39)
+    assert other.add_codes(codes[59]) == range(39, 40)
+    assert other.add_codes(codes[:0]) == range(40, 40)
+    before = index.codes
+    assert index.add_codes(other.codes) == range(20, 60)
+    np.testing.assert_array_equal(rt.VectorIndex.open(path).codes, codes)
+    np.testing.assert_array_equal(before, codes[:20])
+    for wrong in (codes[:, 1:], codes.astype(int), X):
+        with pytest.raises(ValueError, match="`codes` must be uint8"):
+            index.add_codes(wrong)
+    assert len(index) == 60
+
+
 def test_creating_replaces_a_file_only_when_asked(path):
-    old = rt.VectorIndex.open(path)
     with pytest.raises(FileExistsError, match="overwrite=True"):
         rt.VectorIndex.create(path, fitted())
-    assert len(old.codes) == 20
-    rt.VectorIndex.create(path, fitted(), overwrite=True).add(X[30:])
-    np.testing.assert_array_equal(old.codes, fitted().encode(X[30:]))
-    rt.VectorIndex.create(path, fitted("l2"), overwrite=True)
-    with pytest.raises(rt.FormatError, match="replaced after it was opened"):
-        old.add(X)
+    assert len(rt.VectorIndex.open(path)) == 20
+    assert len(rt.VectorIndex.create(path, fitted(), overwrite=True)) == 0
 
 
-def test_opening_and_adding_read_none_of_the_codes(path):
-    index, rows = rt.VectorIndex.open(path), 10**7
-    with path.open("r+b") as file:
-        file.truncate(index._end(_index._Commit(rows)))
-        file.seek(_index._FIRST_COMMIT)
-        file.write(
-            _index._Commit(rows, zlib.crc32(b"wrong, as reading the codes would show")).pack()
-        )
+USES = {
+    "len": len,
+    "codes": lambda index: index.codes,
+    "search": lambda index: index.search(X[5]),
+    "add": lambda index: index.add(X[5]),
+}
+
+
+@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize("in_place", [False, True])
+@pytest.mark.parametrize(
+    ("metric", "rows"),
+    [("l2", slice(20)), *(("cosine", slice(*ends)) for ends in [(0,), (9,), (3, 23), (3, 60)])],
+)
+def test_a_reader_never_gets_the_rows_of_another_file(path, use, in_place, metric, rows):
+    fresh, used = rt.VectorIndex.open(path), rt.VectorIndex.open(path)
+    USES[use](used)
+    other = path.with_name("other.klv")
+    rt.VectorIndex.create(other, fitted(metric)).add(X[rows])
+    content = other.read_bytes()
+    path.write_bytes(content) if in_place else other.replace(path)
+    os.utime(path, (1, 1))  # On some file systems, writes in quick succession get one time.
+    for index in (fresh, used):
+        with pytest.raises(rt.FormatError, match="replaced after it was opened"):
+            USES[use](index)
+    assert path.read_bytes() == content
+
+
+def test_a_reader_follows_a_copy_that_only_has_more_rows(path):
+    reader, copy = rt.VectorIndex.open(path), path.with_name("copy.klv")
+    reader.search(X[0])
+    copy.write_bytes(path.read_bytes())
+    rt.VectorIndex.open(copy).add(X[20:])
+    copy.replace(path)
+    assert reader.search(X[[5, 50]], 1)[1].tolist() == [[5], [50]]
+
+
+@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize("cut", [1, 640, 10**9])
+def test_a_file_cut_under_a_reader_raises_and_its_old_codes_stay(path, use, cut):
+    index = rt.VectorIndex.open(path)
+    codes = index.codes
+    os.truncate(path, max(path.stat().st_size - cut, 0))
+    with pytest.raises(rt.FormatError, match=r"notes\.klv"):
+        USES[use](index)
+    np.testing.assert_array_equal(codes, fitted().encode(X[:20]))
+
+
+@pytest.mark.parametrize("change", ["cut", "rewritten"])
+def test_a_change_between_two_reads_of_the_codes_is_noticed(tmp_path, change, monkeypatch, rng):
+    monkeypatch.setattr(_index_file, "_BYTES_PER_READ", 1 << 20)
+    path, codes = tmp_path / "x.klv", rng.integers(256, size=(70_000, 32), dtype=np.uint8)
+    rt.VectorIndex.create(path, fitted()).add_codes(codes)
+    file = _index_file.IndexFile(path)
+    np.testing.assert_array_equal(
+        np.vstack([*file.read(_index_file.Commit(), file.latest())]), codes
+    )
+    pieces = file.read(_index_file.Commit(), file.latest())
+    next(pieces)
+    path.write_bytes(path.read_bytes()[:-32] + (b"" if change == "cut" else bytes(32)))
+    with pytest.raises(rt.FormatError, match="cut short" if change == "cut" else "checksum"):
+        list(pieces)
+
+
+def test_a_commit_is_seen_though_it_leaves_the_size_and_times_alone(path, monkeypatch):
+    monkeypatch.setattr(_index_file, "_stamp", lambda status: status.st_size)
+    reader, write, lengths = rt.VectorIndex.open(path), _index_file._write_durably, []
+    monkeypatch.setattr(
+        _index_file, "_write_durably", lambda *work: (write(*work), lengths.append(len(reader)))
+    )
+    rt.VectorIndex.open(path).add(X[20:])
+    assert lengths == [20, 60, 60]
+
+
+def test_adding_to_a_damaged_index_is_refused(path):
+    writer = rt.VectorIndex.open(path)
+    writer.add(X[20:])
+    data = bytearray(path.read_bytes())
+    data[-100] ^= 1
+    path.write_bytes(data)
+    os.utime(path, (1, 1))
+    for index in (writer, rt.VectorIndex.open(path)):
+        with pytest.raises(rt.FormatError, match="checksum of its codes"):
+            index.add(X)
+    assert path.read_bytes() == data
+
+
+def test_opening_reads_no_codes_and_adding_checks_them_once_in_little_memory(path, monkeypatch):
+    rt.VectorIndex.open(path).add_codes(np.zeros((10**6, 32), np.uint8))
+    crc32, sizes = zlib.crc32, []
+    monkeypatch.setattr(zlib, "crc32", lambda *given: sizes.append(len(given[0])) or crc32(*given))
+    index, other = rt.VectorIndex.open(path), rt.VectorIndex.open(path)
+    assert len(index) == 10**6 + 20
+    assert sum(sizes) < 2e6
     tracemalloc.start()
-    added = rt.VectorIndex.open(path).add(X[0])
+    for writer in [index, other] * 3:
+        writer.add(X[0])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert added == range(rows, rows + 1)
+    assert 64e6 < sum(sizes) < 66e6
     assert peak < 10e6
+
+
+def test_whoever_may_write_an_index_may_take_its_lock(path):
+    (lock,) = path.parent.glob(".*.lock")
+    assert lock.stat().st_mode & 0o666 == 0o666
 
 
 def test_a_refused_add_changes_nothing(path):
@@ -74,7 +177,7 @@ def test_a_refused_add_changes_nothing(path):
 
 def interrupt_add(path, x, step, share, monkeypatch):
     """Stops an `add` when it has made `share` of its write number `step`."""
-    write, steps = _index._write_durably, iter(range(3))
+    write, steps = _index_file._write_durably, iter(range(3))
 
     def tear(file, place, data):
         if next(steps) < step:
@@ -83,7 +186,7 @@ def interrupt_add(path, x, step, share, monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(_index, "_write_durably", tear)
+        patch.setattr(_index_file, "_write_durably", tear)
         with pytest.raises(KeyboardInterrupt):
             rt.VectorIndex.open(path).add(x)
 
