@@ -8,7 +8,6 @@ from typing import IO, Any
 
 import numpy as np
 from PIL import Image
-from tqdm import tqdm
 
 from keras_lattice import checks
 from keras_lattice.data import sources
@@ -17,6 +16,7 @@ from keras_lattice_runtime import _files as files
 from keras_lattice_runtime._errors import FormatError
 from keras_lattice_runtime._klt.container import MAGIC, Header
 from keras_lattice_runtime._klt.description import describe as describe
+from keras_lattice_runtime._progress import Bar
 from keras_lattice_runtime.photo import _images as images
 from keras_lattice_runtime.photo import _pictures as pictures
 
@@ -47,7 +47,7 @@ def compress(
         # A model of values in [0, 1] takes 8-bit data divided by 255.
         in_unit_range = not isinstance(model.likelihood, likelihoods.DiscretizedLogistic)
         divisor = 255 if in_unit_range and rows.is_eight_bit() else 1
-        bar = stack.enter_context(tqdm(total=rows.shape[0], unit="example", disable=not progress))
+        bar = stack.enter_context(Bar(rows.shape[0], progress, unit="example"))
         metadata |= {"divisor": divisor} if divisor > 1 else {}
         scratch = stack.enter_context(files.atomic(target))
         with scratch.open("wb") as file:
@@ -77,7 +77,7 @@ def decompress(
     with source.open("rb") as file:
         header, batches = _require_lattice(model).codec().read(file, start, stop)
         wanted = range(header.shape[0])[start:stop]
-        with tqdm(total=len(wanted), unit="example", disable=not progress) as bar:
+        with Bar(len(wanted), progress, unit="example") as bar:
             restored = _restore(header, batches, bar)
             if is_array:
                 _write_array(target, header, len(wanted), restored)
@@ -90,13 +90,13 @@ def decompress(
 class _Scaled:
     """Rows in the model's units, which advance a progress bar as they are read."""
 
-    def __init__(self, rows: sources.Source, divisor: int, bar: tqdm) -> None:
+    def __init__(self, rows: sources.Source, divisor: int, bar: Bar) -> None:
         self.shape, self.dtype = rows.shape, rows.dtype
         self._rows, self._divisor, self._bar = rows, divisor, bar
 
     def __getitem__(self, which: slice) -> np.ndarray:
         part = self._rows[which]
-        self._bar.update(len(part))
+        self._bar.advance(len(part))
         return part if self._divisor == 1 else part.astype(np.float32) / self._divisor
 
 
@@ -106,7 +106,7 @@ def _require_lattice(model: Autoencoder) -> LatticeVAE:
     return model
 
 
-def _restore(header: Header, batches: Iterable[np.ndarray], bar: tqdm) -> Iterator[np.ndarray]:
+def _restore(header: Header, batches: Iterable[np.ndarray], bar: Bar) -> Iterator[np.ndarray]:
     divisor = 255 if header.metadata.get("divisor") else 1
     for batch in batches:
         values = batch.astype(np.float32) * divisor
@@ -114,7 +114,7 @@ def _restore(header: Header, batches: Iterable[np.ndarray], bar: tqdm) -> Iterat
             limits = np.iinfo(np.uint8 if header.dtype.kind == "b" else header.dtype)
             values = np.clip(np.rint(values), limits.min, limits.max)
         yield values.astype(header.dtype)
-        bar.update(len(batch))
+        bar.advance(len(batch))
 
 
 def _write_array(target: Path, header: Header, count: int, batches: Iterable[np.ndarray]) -> None:

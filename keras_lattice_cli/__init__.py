@@ -24,6 +24,7 @@ from keras_lattice_cli import (
     noise,
     photo,
     report,
+    signals,
     sweep,
     train,
     vectors,
@@ -43,11 +44,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = create_parser().parse_args(argv)
         verbose = args.verbose
-        with _on_tensorflow(), noise.muted(not verbose), warnings.catch_warnings():
+        with (
+            signals.unwinding(),
+            _on_tensorflow(),
+            noise.muted(not verbose),
+            warnings.catch_warnings(),
+        ):
             warnings.showwarning = lambda message, *_, **__: messages.say("warning", message)
             status = int(args.run(args) or 0)
             # A full disk behind standard output must change the status too.
             print(end="", flush=True)
+            _drop_unwritable_output()
             return status
     except KeyboardInterrupt:
         return _INTERRUPTED
@@ -99,11 +106,14 @@ def _on_tensorflow() -> Iterator[None]:
 
 def _drop_unwritable_output() -> None:
     """Python would otherwise try again as it exits, and print a traceback."""
-    try:
-        print(end="", flush=True)
-    except OSError:
-        with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
-            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+    for stream in (sys.stdout, sys.stderr):
+        # A stream may also be missing, closed or no file.
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            try:
+                stream.flush()
+            except OSError:
+                with open(os.devnull, "w") as nowhere:
+                    os.dup2(nowhere.fileno(), stream.fileno())
 
 
 class _Version(argparse.Action):

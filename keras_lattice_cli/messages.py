@@ -1,19 +1,21 @@
 """Lines for the terminal."""
 
 import sys
-from pathlib import Path
+
+from keras_lattice_runtime import _stderr as stderr
 
 # The extra that brings each optional package. The plain install brings all other packages.
 _EXTRAS = {
     "matplotlib": "plots",
     "scipy": "plots",
     "mlxtend": "examples",
+    "pyarrow": "parquet",
 }
 
 
 def say(kind: str, message: object) -> None:
     """Prints an error or a warning on one line."""
-    print(f"keras-lattice: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+    stderr.say(f"{kind}: {' '.join(str(message).splitlines())}")
 
 
 def explain(error: Exception) -> str:
@@ -31,14 +33,12 @@ def explain(error: Exception) -> str:
 
 def printable(text: str) -> str:
     """Escapes what standard output cannot encode, as may be in a file's name."""
-    encoding = sys.stdout.encoding or "utf-8"
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _how_to_install(package: str) -> str:
-    # The project is not on PyPI, so it can be installed only from a checkout.
-    checkout = Path(__file__).parent.parent
-    where = f"In {checkout}" if (checkout / "setup.cfg").is_file() else "In the checkout"
-    target = f"'.[{_EXTRAS[package]}]'" if package in _EXTRAS else "."
+    from keras_lattice_runtime._installing import advice
+
     name = "TensorFlow and Keras" if package in ("tensorflow", "keras") else package
-    return f"This needs {name}, which this Python lacks. {where}, run: pip install {target}"
+    return f"This needs {name}, which this Python lacks. {advice(_EXTRAS.get(package))}"

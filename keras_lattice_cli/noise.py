@@ -14,11 +14,13 @@ def muted(wanted: bool) -> Iterator[None]:
     Some of that log ignores `TF_CPP_MIN_LOG_LEVEL`, so the file descriptor itself is redirected.
     A calling program that has started TensorFlow, or replaced `sys.stderr`, is left as it is.
     """
+    _fill_closed_standard_error()
     if (
         not wanted
         or "tensorflow" in sys.modules
         or sys.stderr is not sys.__stderr__
         or not sys.stderr
+        or sys.stderr.closed
     ):
         yield
         return
@@ -32,3 +34,14 @@ def muted(wanted: bool) -> Iterator[None]:
         yield
     finally:
         os.dup2(terminal.fileno(), 2)
+
+
+def _fill_closed_standard_error() -> None:
+    """The next file to be opened would get its number, and so whatever native code logs."""
+    try:
+        os.fstat(2)
+    except OSError:
+        nowhere = os.open(os.devnull, os.O_WRONLY)
+        if nowhere != 2:
+            os.dup2(nowhere, 2)
+            os.close(nowhere)

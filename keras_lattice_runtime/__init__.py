@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from keras_lattice_runtime.photo import PhotoCodec
     from keras_lattice_runtime.vectors import VectorCodec, VectorIndex
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = ["EntropyCoder", "FormatError", "PhotoCodec", "VectorCodec", "VectorIndex"]
 

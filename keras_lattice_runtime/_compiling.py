@@ -1,18 +1,20 @@
 """Compiles the hot loops with Numba, and keeps the machine code for later runs."""
 
-import contextlib
-import pickle
-import sys
-import zlib
 from collections.abc import Callable
 from typing import Any, cast
 
 import numba
 import numpy as np
-from numba.core import caching, event, serialize
-from numba.core.runtime import rtsys
+from numba.core import event
 
-import keras_lattice_runtime
+from keras_lattice_runtime import _stderr as stderr
+
+try:
+    from keras_lattice_runtime._code_cache import attach as _attach_cache
+except Exception:  # A change to Numba's private names can raise anything.
+    _has_own_cache = False
+else:
+    _has_own_cache = True
 
 # In compiled code these are casts between machine integers, so type checkers should see an `int`.
 _Cast = Callable[[Any], int]
@@ -29,12 +31,14 @@ def compiled(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """
     if function is None:
         return lambda function: compiled(function, **options)
-    dispatcher = numba.njit(function, **{"nogil": True, "error_model": "numpy", **options})
+    options = {"nogil": True, "error_model": "numpy", **options}
     try:
-        # This is what `cache=True` does, but Numba has no public way to choose the cache's class.
-        dispatcher._cache = _Cache(function)
+        dispatcher = numba.njit(function, cache=not _has_own_cache, **options)
+        if _has_own_cache:
+            _attach_cache(dispatcher, _notice.on_unkept)
     except (OSError, RuntimeError):
         _notice.is_kept = False  # Numba found no folder that it can write to.
+        return numba.njit(function, **options)
     return dispatcher
 
 
@@ -42,52 +46,6 @@ def inlined(function: Callable[..., Any]) -> Any:
     """Decorates a helper that only compiled functions call. It becomes a part of each."""
     no_wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(function, error_model="numpy", forceinline=True, **no_wrappers)
-
-
-class _CheckedCode(caching.CompileResultCacheImpl):
-    """Stores machine code with a checksum, since damaged code would crash or give wrong bytes."""
-
-    def reduce(self, result: Any) -> tuple[int, bytes]:
-        content = serialize.dumps(super().reduce(result))
-        return zlib.crc32(content), content
-
-    def rebuild(self, context: Any, stored: tuple[int, bytes]) -> Any:
-        check, content = stored
-        if zlib.crc32(content) != check:
-            raise ValueError("The cached code fails its checksum.")
-        return super().rebuild(context, pickle.loads(content))
-
-
-class _Cache(caching.FunctionCache):
-    """Numba's cache, except that a damaged or full one costs only the time to compile again."""
-
-    _impl_class = _CheckedCode
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        # Numba would first import its whole compiler, which is a quarter of a short command's time.
-        # Code that is already compiled needs only its memory manager.
-        rtsys.initialize(context)
-        try:
-            result = self._load_overload(signature, context)
-        except Exception:  # Reading a damaged file can raise anything.
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-        # Two processes that compile at once may give one file name to different signatures.
-        return result if result is None or result.signature.args == tuple(signature) else None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        try:
-            super().save_overload(signature, result)
-        except Exception as error:  # Saving reads the index first, which may still be damaged.
-            if _notice.is_kept:
-                _notice.is_kept = False
-                _say(f"cannot keep the compiled code ({error}). {_REMEDY}")
-
-    def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
-        # Numba overlooks its bounds checks, and constants that another file of a release defines.
-        ours = bool(numba.config.BOUNDSCHECK), keras_lattice_runtime.__version__
-        return *super()._index_key(signature, codegen), ours
 
 
 class _Notice(event.Listener):
@@ -100,17 +58,16 @@ class _Notice(event.Listener):
         module = started.data["dispatcher"].py_func.__module__ or ""
         if module.startswith(__package__) and not self.is_shown:
             self.is_shown = True
-            _say(f"compiling for this machine. {'This happens once.' if self.is_kept else _REMEDY}")
+            outlook = "This happens once." if self.is_kept else _REMEDY
+            stderr.say(f"compiling for this machine. {outlook}")
 
     def on_end(self, ended: Any) -> None:
         pass
 
-
-def _say(message: str) -> None:
-    # A program may have no standard error, or a closed one. `print` would then use its output.
-    if sys.stderr is not None:
-        with contextlib.suppress(OSError, ValueError):
-            print(f"keras-lattice: {message}", file=sys.stderr, flush=True)
+    def on_unkept(self, error: Exception) -> None:
+        if self.is_kept:
+            self.is_kept = False
+            stderr.say(f"cannot keep the compiled code ({error}). {_REMEDY}")
 
 
 _notice = _Notice()

@@ -18,8 +18,12 @@ _SCRATCH_PREFIX = ".partial-"
 # These name a stream that is already open, even where the shell has pointed it at a plain file.
 _OPEN_STREAM = re.compile(r"/dev/std(out|err)|/dev/fd/\d+|/proc/self/fd/\d+")
 _MAGIC_BYTES, _BYTES_THAT_TELL_A_KIND = 4, 16
-# The starts of the project's own formats, PNG and HDF5; of a store; and of .npy, zip and JPEG.
-_SOME_KIND = re.compile(rb"\x89[A-Z]{3}|SQLite format 3|\x93NUMPY|PK\x03\x04|\xff\xd8\xff")
+# The starts of the project's own formats, of which a store is an SQLite file.
+_SQLITE = b"SQLite format 3"
+_OUR_KINDS = re.compile(rb"\x89K[A-Z]{2}|" + _SQLITE)
+# The starts of PNG, JPEG, HDF5, .npy and zip files.
+_OTHER_KINDS = re.compile(rb"\x89PNG|\xff\xd8\xff|\x89HDF|\x93NUMPY|PK\x03\x04")
+_ADVICE = "Choose another path, or delete it."
 # A shell pattern with the output forgotten makes the last input the output.
 _ADVICE_FOR_COMMANDS = "The last argument must be the output."
 
@@ -72,7 +76,7 @@ def write_bytes(path: PathLike, data: bytes | memoryview) -> None:
 
 def save(path: PathLike, data: bytes, suffix: str) -> None:
     """Writes a file in one of the project's formats atomically, but not over another kind."""
-    refuse_foreign_file(path, suffix, data[:_MAGIC_BYTES], "Choose another path, or delete it.")
+    refuse_foreign_file(path, suffix, data[:_MAGIC_BYTES], _ADVICE)
     write_bytes(path, data)
 
 
@@ -116,16 +120,19 @@ def refuse_foreign_file(
     An empty file has no kind. One with the right suffix may be a damaged file of the right kind,
     unless it starts as some other kind does.
     """
-    real = os.path.realpath(output)
-    if is_stream(output) or not os.path.isfile(real):
-        return
-    with open(real, "rb") as file:
-        start = file.read(_BYTES_THAT_TELL_A_KIND)
-    may_be_damaged = real.lower().endswith(suffix) and not _SOME_KIND.match(start)
+    start = _start_of(output)
+    has_kind = _OUR_KINDS.match(start) or _OTHER_KINDS.match(start)
+    may_be_damaged = os.path.realpath(output).lower().endswith(suffix) and not has_kind
     if start and not start.startswith(magic) and not may_be_damaged:
         raise FileExistsError(
             f"{output} exists and is no {suffix} file, so it is not replaced. {advice}"
         )
+
+
+def refuse_replacing_ours(output: PathLike) -> None:
+    """Raises if `output`, which is to be a picture or the like, is in one of our own formats."""
+    if _OUR_KINDS.match(_start_of(output)):
+        raise FileExistsError(f"{output} exists and is a file of another kind. {_ADVICE}")
 
 
 def lock(path: Path) -> contextlib.AbstractContextManager[object]:
@@ -151,6 +158,17 @@ def is_stream(path: PathLike) -> bool:
     except (FileNotFoundError, NotADirectoryError):
         return False
     return not stat.S_ISREG(mode) and not stat.S_ISDIR(mode)
+
+
+def _start_of(path: PathLike) -> bytes:
+    """Returns the first bytes of the file that writing `path` would replace, if there is one."""
+    if is_stream(path) or not os.path.isfile(path):
+        return b""
+    # Closing a database that this process has open would drop SQLite's locks on it.
+    if os.path.exists(f"{os.path.realpath(path)}-wal"):
+        return _SQLITE
+    with open(path, "rb") as file:
+        return file.read(_BYTES_THAT_TELL_A_KIND)
 
 
 @contextlib.contextmanager

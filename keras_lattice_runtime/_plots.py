@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from keras_lattice_runtime import _files as files
+from keras_lattice_runtime import _installing as installing
 
 
 @contextlib.contextmanager
@@ -14,9 +15,7 @@ def figure(path: files.PathLike, width: float, height: float) -> Iterator[Any]:
         import matplotlib
         from matplotlib.figure import Figure
     except ImportError as error:
-        raise OSError(
-            f"Drawing {path} needs Matplotlib. In the checkout, run: pip install '.[plots]'"
-        ) from error
+        raise OSError(f"Drawing {path} needs Matplotlib. {installing.advice('plots')}") from error
     # Matplotlib would otherwise read a name with two dollar signs as a formula.
     with matplotlib.rc_context({"text.parse_math": False}):
         canvas = Figure((width, height), layout="constrained")

@@ -9,10 +9,12 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from typing import Self
+from collections.abc import Iterator, Sequence
+from typing import Self, TypeVar
 
 from keras_lattice_runtime import _stderr as stderr
+
+Item = TypeVar("Item")
 
 _SECONDS_BETWEEN_DRAWINGS, _SECONDS_BETWEEN_LOG_LINES = 0.2, 5
 _WITHOUT_COUNTS = "{l_bar}{bar}| {elapsed}<{remaining}"
@@ -103,6 +105,14 @@ class Bar:
         if self._width:
             stderr.write("\r" + " " * self._width + "\r")
             self._width = 0
+
+
+def counted(items: Sequence[Item], is_shown: bool, unit: str, label: str = "") -> Iterator[Item]:
+    """Yields the items, with a bar that counts them."""
+    with Bar(len(items), is_shown, label, unit) as bar:
+        for item in items:
+            yield item
+            bar.advance()
 
 
 def _terminal_columns() -> int | None:

@@ -19,5 +19,5 @@ def say(message: str) -> None:
 
 def warn(message: str, stacklevel: int) -> None:
     """`warnings.warn`, which by itself raises if standard error is closed or takes only bytes."""
-    with contextlib.suppress(AttributeError, TypeError, ValueError):
+    with contextlib.suppress(AttributeError, OSError, TypeError, ValueError):
         warnings.warn(message, stacklevel=stacklevel + 1)

@@ -5,6 +5,7 @@
 It needs the network and `uv`, so `.ci/run` calls it and pytest does not.
 """
 
+import json
 import os
 import re
 import shlex
@@ -16,21 +17,21 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 
 LIGHT_JOB = """
-import importlib.util
+import importlib.util, json, subprocess, sys
+from pathlib import Path
 import numpy as np
 from PIL import Image
-from keras_lattice_cli import main
 
-assert not any(map(importlib.util.find_spec, ["keras", "tensorflow"]))
-Image.radial_gradient("L").save("a.png")
-np.save("a.npy", np.random.default_rng(0).normal(size=(300, 32)))
-for command in [
-    "photo encode a.png a.klp",
-    "photo decode a.klp b.png",
-    "vectors compress a.npy a.klv --bytes 16",
-]:
-    assert main(command.split()) == 0, command
-assert np.abs(np.int32(Image.open("a.png")) - np.int32(Image.open("b.png"))).mean() < 3
+assert not any(map(importlib.util.find_spec, ["jax", "keras", "tensorflow", "torch"]))
+Image.radial_gradient("L").save("photo.jpg")
+embeddings = np.random.default_rng(0).normal(size=(300, 96))
+np.save("embeddings.npy", embeddings)
+np.save("queries.npy", embeddings[7:8])
+program = Path(sys.executable).with_name("keras-lattice")
+for arguments in json.loads(sys.argv[1]):
+    printed = subprocess.check_output([program, *arguments])
+assert json.loads(printed)["rows"][0] == 7
+assert np.abs(np.int32(Image.open("photo.jpg")) - np.int32(Image.open("photo.png"))).mean() < 3
 """
 JAX_JOB = """
 import importlib.util
@@ -47,11 +48,27 @@ assert np.allclose(layer.detokenize(tokens), quantized, atol=1e-6)
 """
 
 
-def readme_installs(marker):
-    """The arguments of each `pip install` in the README's first block that holds `marker`."""
+def readme_block(marker):
+    """The README's first block of commands that holds `marker`."""
     blocks = re.findall(r"```bash\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
-    block = next(block for block in blocks if marker in block)
-    return [shlex.split(line) for line in re.findall(r"pip install ([^&#\n]*)", block)]
+    return next(block for block in blocks if marker in block)
+
+
+def readme_install(marker):
+    """The arguments of the first `pip install` in that block."""
+    return shlex.split(re.search(r"pip install ([^&#\n]*)", readme_block(marker))[1])
+
+
+def light_job():
+    """Python's arguments for running the README's commands where there is no framework."""
+    lines = readme_block("keras-lattice photo encode").splitlines()
+    return ["-c", LIGHT_JOB, json.dumps([shlex.split(line, comments=True)[1:] for line in lines])]
+
+
+def copy_source(folder):
+    """Building leaves files beside the source, and tox may be building the checkout itself."""
+    unwanted = shutil.ignore_patterns(".*", "__pycache__", "build", "runs", "tests", "*.egg-info")
+    return shutil.copytree(ROOT, folder / "source", ignore=unwanted)
 
 
 def find_python(version):
@@ -63,25 +80,33 @@ def find_python(version):
     return version  # uv downloads it.
 
 
-def main(version, folder):
-    # Building leaves files beside the source, and tox may be building the checkout itself.
-    source = shutil.copytree(
-        ROOT, folder / "source", ignore=shutil.ignore_patterns(".*", "build", "runs", "*.egg-info")
-    )
+def as_repository(source):
+    """Makes a git repository of the source, and returns its URL."""
+    author = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
+    for arguments in (["init", "-q"], ["add", "."], [*author, "commit", "-qm", "Source"]):
+        subprocess.check_call(["git", *arguments], cwd=source)
+    return source.as_uri()
 
-    def install_and_run(name, installs, *job):
+
+def main(version, folder):
+    source = copy_source(folder)
+    url = as_repository(source)
+
+    def install_and_run(name, arguments, *job):
         python = folder / name / "bin" / "python"
         if not python.exists():
             subprocess.check_call(["uv", "venv", "-q", "-p", find_python(version), folder / name])
-        for arguments in installs:
-            subprocess.check_call(["uv", "pip", "install", "-qp", python, *arguments], cwd=source)
+        subprocess.check_call(["uv", "pip", "install", "-qp", python, *arguments], cwd=source)
+        subprocess.check_call(["uv", "pip", "check", "-qp", python])
         subprocess.check_call([python, "-E", *job], cwd=folder)
-        print(f"On Python {version}, this works: pip install {shlex.join(installs[-1])}")
+        print(f"On Python {version}, this works: pip install {shlex.join(arguments)}")
 
-    install_and_run("light", readme_installs("--no-deps"), "-c", LIGHT_JOB)
-    install_and_run("light", readme_installs("KERAS_BACKEND=jax"), "-c", JAX_JOB)
+    install_and_run("light", readme_install("pip install ./lite"), *light_job())
+    install_and_run("light", readme_install("KERAS_BACKEND=jax"), "-c", JAX_JOB)
+    from_git = [f"keras-lattice-lite @ git+{url}#subdirectory=lite"]
+    install_and_run("git", from_git, "-c", "from keras_lattice_runtime import VectorCodec")
     main_job = [source / "examples" / "mnist_e8.py", "--data", "sample", "--epochs", "1"]
-    install_and_run("plain", readme_installs("mnist_e8.py")[:1], *main_job)
+    install_and_run("plain", readme_install("mnist_e8.py"), *main_job)
 
 
 if __name__ == "__main__":

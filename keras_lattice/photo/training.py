@@ -11,13 +11,13 @@ from typing import Any
 import keras
 import numpy as np
 import tensorflow as tf
-from tqdm import tqdm
 
 from keras_lattice import _checkpoints as checkpoints
 from keras_lattice import checks
 from keras_lattice.photo import crops
 from keras_lattice.photo.codec import PhotoCodec
 from keras_lattice_runtime import _files as files
+from keras_lattice_runtime._progress import Bar, counted
 from keras_lattice_runtime.photo import _images as images
 from keras_lattice_runtime.photo import _peers as peers
 from keras_lattice_runtime.photo import _pictures as pictures
@@ -83,7 +83,7 @@ def train(
     codec, seconds = _start(recipe), checkpoint.progress.get("seconds", 0.0)
     checkpoint.restore(codec)
     rounding_steps = round(recipe.steps * (1 - recipe.search_share))
-    with tqdm(total=recipe.steps, initial=_steps_done(codec), disable=not progress) as bar:
+    with Bar(recipe.steps, progress, unit="step", done=_steps_done(codec)) as bar:
         for search, stop in ((False, rounding_steps), (True, recipe.steps)):
             if search and _steps_done(codec) == rounding_steps < stop:
                 codec.adapt(samples(training, recipe.seed))
@@ -149,7 +149,7 @@ def read_folder(
         raise checks.invalid("data", "a folder with pictures in it", str(folder))
     paths, rng = images.list_images(folder), np.random.default_rng(seed)
     side, found = math.isqrt(_PIXELS_IN_MEMORY // len(paths)), []
-    for path in tqdm(paths, "reading", leave=False, disable=not progress):
+    for path in counted(paths, progress, "picture", "Reading"):
         try:
             pixels = pictures.as_rgb(pictures.read(path).pixels)
         except ValueError as error:
@@ -178,14 +178,14 @@ def _save(codec: PhotoCodec, checkpoint: checkpoints.Checkpoint, seconds: float)
     checkpoint.save(codec, {"seconds": seconds})
 
 
-def _fit(codec: PhotoCodec, batches: tf.data.Dataset, steps: int, bar: tqdm) -> None:
-    tick = keras.callbacks.LambdaCallback(on_train_batch_end=lambda batch, logs: bar.update())
+def _fit(codec: PhotoCodec, batches: tf.data.Dataset, steps: int, bar: Bar) -> None:
+    tick = keras.callbacks.LambdaCallback(on_train_batch_end=lambda batch, logs: bar.advance())
     history = codec.fit(
         batches, steps_per_epoch=steps, shuffle=False, callbacks=[tick], verbose=0
     ).history
     if not math.isfinite(history["loss"][0]):
         raise ValueError("Training has diverged. Start again with a lower learning rate.")
-    bar.set_postfix({name: values[0] for name, values in history.items()})
+    bar.note = ", ".join(f"{name}={values[0]:.3g}" for name, values in history.items())
 
 
 def _steps_done(codec: PhotoCodec) -> int:

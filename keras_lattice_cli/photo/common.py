@@ -1,14 +1,12 @@
 """What the photo subcommands share."""
 
 import argparse
-import contextlib
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from keras_lattice_cli import messages
+from keras_lattice_runtime import _stderr as stderr
 
 if TYPE_CHECKING:
     from keras_lattice_runtime import PhotoCodec
@@ -33,10 +31,11 @@ def for_each(
     args: argparse.Namespace, pairs: list[tuple[Path, Path]], convert: Callable[[Path, Path], str]
 ) -> int:
     """Converts each file and prints its line. Returns 1 if any failed, after trying them all."""
+    from keras_lattice_runtime._progress import Bar
     from keras_lattice_runtime.photo import _transfers as transfers
 
     failures = 0
-    with _progress(len(pairs), args.quiet) as step:
+    with Bar(len(pairs), len(pairs) > 1 and not args.quiet, unit="file") as bar:
         for source, target in pairs:
             try:
                 transfers.check_target(source, target, args.overwrite)
@@ -46,33 +45,19 @@ def for_each(
             except (ValueError, OSError, MemoryError) as error:
                 failures += 1
                 cause = messages.explain(error)
-                with step():
+                with bar.aside():
                     messages.say("error", cause if str(source) in cause else f"{source}: {cause}")
             else:
                 # The line must not get among the bytes of a file on standard output.
-                stream = sys.stderr if transfers.is_stream(target) else sys.stdout
-                with step():
-                    print(messages.printable(line), file=stream, flush=True)
+                with bar.aside():
+                    if transfers.is_stream(target):
+                        stderr.write(messages.printable(line) + "\n")
+                    else:
+                        print(messages.printable(line), flush=True)
+            bar.advance()
     if failures and len(pairs) > 1:
         messages.say("error", f"{failures} of {len(pairs)} files failed.")
     return int(failures > 0)
-
-
-@contextlib.contextmanager
-def _progress(total: int, quiet: bool) -> Iterator[Callable[[], AbstractContextManager[None]]]:
-    """Yields a function that counts a file, and returns a context in which to print about it."""
-    if quiet or total < 2:
-        yield contextlib.nullcontext
-        return
-    from tqdm import tqdm
-
-    with tqdm(total=total, unit="file") as bar:
-
-        def step() -> AbstractContextManager[None]:
-            bar.update()
-            return tqdm.external_write_mode()
-
-        yield step
 
 
 def number(expected: str, holds: Callable[[float], bool]) -> Callable[[str], float]:

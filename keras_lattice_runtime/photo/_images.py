@@ -1,7 +1,6 @@
 """Finding pictures in folders, and reading them as examples whose every value must be kept."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from PIL import Image
 
 from keras_lattice_runtime import _checks as checks
+from keras_lattice_runtime import _stderr as stderr
 from keras_lattice_runtime.photo import _pictures as pictures
 from keras_lattice_runtime.photo._formats import RAW_SUFFIXES, others
 from keras_lattice_runtime.photo._formats.others import count_frames as count_frames
@@ -56,7 +56,7 @@ def list_images(folder: Path) -> list[Path]:
     entries, unreadable = sorted(walk(folder)), OTHER_SUFFIXES - suffixes()
     left_out = [p for p in entries if p.suffix.lower() in unreadable or not os.path.exists(p)]
     if left_out:
-        warnings.warn(
+        stderr.warn(
             f"Left out {len(left_out)} broken link(s) or picture(s) in a format that Pillow "
             f"cannot read, such as {left_out[0]}",
             stacklevel=2,
@@ -108,5 +108,5 @@ def read_image(path: Path) -> np.ndarray:
     if (np.atleast_3d(picture.pixels)[..., colours.shape[2] :] != 255).any():
         raise ValueError(f"{path} must be opaque. Received: an image with transparent pixels")
     for note in notes:
-        warnings.warn(f"{path} {note}", stacklevel=2)
+        stderr.warn(f"{path} {note}", stacklevel=2)
     return colours[..., 0] if (colours == colours[..., :1]).all() else colours

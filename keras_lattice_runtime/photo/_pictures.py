@@ -2,7 +2,6 @@
 
 import io
 import struct
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from PIL import Image
 
 from keras_lattice_runtime import _checks as checks
 from keras_lattice_runtime import _files as files
+from keras_lattice_runtime import _stderr as stderr
 from keras_lattice_runtime.photo import _depth as depth
 from keras_lattice_runtime.photo import _formats as formats
 from keras_lattice_runtime.photo import _profiles as profiles
@@ -93,6 +93,7 @@ def write(path: files.PathLike, picture: Picture) -> None:
     Raises:
         ValueError: If that format cannot hold the picture's alpha or its size.
     """
+    files.refuse_replacing_ours(path)
     files.write_bytes(path, as_file(picture, Path(path)))
 
 
@@ -181,4 +182,4 @@ def _as_image(pixels: np.ndarray) -> Image.Image:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=3)
+    stderr.warn(message, stacklevel=3)

@@ -2,17 +2,18 @@
 
 import importlib.util
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
-from tqdm import tqdm
 
 from keras_lattice_runtime import _checks as checks
 from keras_lattice_runtime import _files as files
+from keras_lattice_runtime import _installing as installing
 from keras_lattice_runtime import _plots as plots
+from keras_lattice_runtime import _progress
+from keras_lattice_runtime import _stderr as stderr
 from keras_lattice_runtime._markdown import markdown
 from keras_lattice_runtime.photo import _images as images
 from keras_lattice_runtime.photo import _peers as peers
@@ -35,23 +36,21 @@ def compare(
     """Writes `OUTPUTS` to `out`, and returns the table. The crops are of files of about `bpp`."""
     checks.positive("bpp", bpp)
     if not all(map(importlib.util.find_spec, ("matplotlib", "scipy"))):
-        raise OSError(
-            "Comparing needs Matplotlib and SciPy. In the checkout: pip install '.[plots]'"
-        )
+        raise OSError(f"Comparing needs Matplotlib and SciPy. {installing.advice('plots')}")
     paths = [p for path in inputs for p in (images.list_images(path) if path.is_dir() else [path])]
     for name in OUTPUTS:
         files.refuse_input_as_output(out / name, paths)
     contenders = {OURS: peers.ours(codec), **peers.available()}
     for name in peers.PEERS.keys() - contenders.keys():
-        warnings.warn(f"Left out: this build of Pillow cannot write {name}.", stacklevel=2)
+        stderr.warn(f"Left out: this build of Pillow cannot write {name}.", stacklevel=2)
     measured: list[dict[str, np.ndarray]] = []
     crops: list[Crops] = []
-    for path in tqdm(paths, unit="picture", disable=not progress):
+    for path in _progress.counted(paths, progress, "picture"):
         try:
             pixels = _read(path)
             measured.append({name: peers.measure(c, pixels) for name, c in contenders.items()})
         except (ValueError, OSError, Image.DecompressionBombError) as error:
-            warnings.warn(f"Left out: {error}", stacklevel=2)
+            stderr.warn(f"Left out: {error}", stacklevel=2)
             continue
         if len(crops) < _MOST_CROPS:
             crops.append(equal_size_crops(codec, pixels, bpp))

@@ -78,6 +78,8 @@ def encode(codec: Any, source: Path, target: Path, quality: float | None, bpp: f
 
 def decode(codec: Any, source: Path, target: Path) -> str:
     """Writes one picture with its colour profile, and returns a line about it."""
+    if target != STANDARD_OUTPUT:
+        files.refuse_replacing_ours(target)
     data = _read(source)
     content = Content.unpack(data)
     # A pipe with no suffix gets a PNG.

@@ -3,6 +3,7 @@
 import errno
 import importlib.util
 import sys
+import textwrap
 import threading
 
 import numba
@@ -10,6 +11,7 @@ import pytest
 from numba.core import caching
 
 from keras_lattice_runtime import _compiling, _threads
+from tests.common import run_python
 
 SOURCE = """
 from keras_lattice_runtime._compiling import compiled
@@ -60,14 +62,19 @@ def test_a_damaged_cache_is_replaced(pattern, is_cut, start, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("owner", "method"),
-    [(caching.IndexDataCacheFile, "save"), (caching._CacheLocator, "ensure_cache_path")],
+    ("owner", "method", "is_own"),
+    [
+        (caching.IndexDataCacheFile, "save", True),
+        (caching._CacheLocator, "ensure_cache_path", True),
+        (caching._CacheLocator, "ensure_cache_path", False),
+    ],
 )
-def test_a_full_or_missing_cache_costs_only_time(owner, method, start, monkeypatch, capsys):
+def test_a_full_or_missing_cache_costs_only_time(owner, method, is_own, start, monkeypatch, capsys):
     def refuse(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(owner, method, refuse)
+    monkeypatch.setattr(_compiling, "_has_own_cache", is_own)
     assert start()
     assert capsys.readouterr().err.count("Set NUMBA_CACHE_DIR") == 1
 
@@ -76,6 +83,42 @@ def test_code_without_bounds_checks_is_not_reused_where_they_are_wanted(start, m
     start()
     monkeypatch.setattr(numba.config, "BOUNDSCHECK", not numba.config.BOUNDSCHECK)
     assert start()
+
+
+def test_the_sturdier_cache_fits_the_numba_that_is_installed():
+    assert _compiling._has_own_cache
+
+
+# Each leaves Numba's public cache working, as a later release would.
+CHANGES_TO_NUMBA = {
+    "a class is renamed": "del caching.CompileResultCacheImpl",
+    "a method is renamed": """
+        caching.Cache._load = caching.Cache._load_overload
+        del caching.Cache._load_overload
+        caching.Cache.load_overload = lambda self, s, c: c.refresh() or self._load(s, c)
+    """,
+    "a method gains a parameter": """
+        key = caching.Cache._index_key
+        caching.Cache._index_key = lambda self, s, c, flags=None: key(self, s, c)
+    """,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", CHANGES_TO_NUMBA)
+def test_if_numbas_cache_changes_inside_its_public_one_serves(change, tmp_path):
+    (tmp_path / "kernel.py").write_text(SOURCE)
+    program = f"""
+from numba.core import caching
+{textwrap.dedent(CHANGES_TO_NUMBA[change])}
+from keras_lattice_runtime import EntropyCoder, PhotoCodec, VectorCodec
+import importlib, kernel
+for _ in range(2):
+    print(kernel.twice(21), len(kernel.twice.stats.cache_hits), type(kernel.twice._cache).__name__)
+    importlib.reload(kernel)
+"""
+    result = run_python("-c", program, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+    assert result.stdout.splitlines() == ["42 0 FunctionCache", "42 1 FunctionCache"]
 
 
 def test_pieces_run_side_by_side_keep_their_order_and_do_not_nest(monkeypatch):
