@@ -222,7 +222,10 @@ def test_a_command_succeeds_with_no_usable_standard_error(redirection):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "name"),
-    [("vectors compress x.npy out.klv --quiet", "SIGTERM"), ("photo encode x.png out.klp", "SIGHUP")],
+    [
+        ("vectors compress x.npy out.klv --quiet", "SIGTERM"),
+        ("photo encode x.png out.klp", "SIGHUP"),
+    ],
 )
 def test_a_command_that_is_told_to_end_leaves_no_partial_file(command, name):
     np.save("x.npy", X)
