@@ -4,18 +4,18 @@ import argparse
 from pathlib import Path
 
 from keras_lattice_cli import messages
-from keras_lattice_cli.vectors import common
+from keras_lattice_cli.vectors import common, reading
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", type=Path, help=common.INPUT_HELP)
+    add("input", type=Path, help=reading.HELP)
     add("--queries", type=Path, help="a file of queries (some of the vectors themselves)")
     add("--bytes", type=int, nargs="+", help="the sizes to try (up to seven that suit the vectors)")
     folder = Path("vector_comparison")
     add("--out", type=Path, default=folder, help=f"folder for the results ({folder})")
     common.add_fitting(parser)
-    common.add_reading(parser)
+    reading.add_arguments(parser)
     common.add_overwrite(parser)
     common.add_quiet(parser)
 
@@ -26,13 +26,12 @@ def run(args: argparse.Namespace) -> None:
     from keras_lattice_runtime import _checks as checks
     from keras_lattice_runtime import _files as files
     from keras_lattice_runtime.vectors import _comparison as comparison
-    from keras_lattice_runtime.vectors._sources import read_vectors
 
     table_path, plot_path = args.out / "table.md", args.out / "recall.png"
     for path in (table_path, plot_path):
         files.refuse_overwrite(path, args.overwrite)
-    vectors = read_vectors(args.input, args.key, args.columns)
-    queries = args.queries and read_vectors(args.queries, args.key, args.columns)
+    found = reading.read(args, args.input, *filter(None, [args.queries]))
+    vectors, queries = found[0].vectors, found[1].vectors if args.queries else None
     trial = comparison.Trial(vectors, queries, args.metric, checks.seed_setting("seed", args.seed))
     if not trial.k:
         raise ValueError(f"{args.input} holds one vector, which has no neighbours to find.")

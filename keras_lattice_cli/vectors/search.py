@@ -4,16 +4,16 @@ import argparse
 import json
 from pathlib import Path
 
-from keras_lattice_cli.vectors import common
+from keras_lattice_cli.vectors import common, reading
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("index", type=Path, help="a .klv file")
-    add("queries", type=Path, help=common.INPUT_HELP)
+    add("queries", type=Path, help=reading.HELP)
     add("-k", type=int, default=10, help="rows for each query, or all if there are fewer (10)")
     add("--exhaustive", action="store_true", help="score every row in full, with no shortcut")
-    common.add_reading(parser)
+    reading.add_arguments(parser)
     common.add_quiet(parser)
 
 
@@ -21,10 +21,9 @@ def run(args: argparse.Namespace) -> None:
     import numpy as np
 
     from keras_lattice_runtime.vectors import VectorIndex
-    from keras_lattice_runtime.vectors._sources import read_vectors
 
     index = VectorIndex.open(args.index)
-    queries = read_vectors(args.queries, args.key, args.columns)
+    queries = reading.read(args, args.queries)[0].vectors
     k = min(args.k, max(len(index), 1))
     results = index.search(queries, k, exhaustive=args.exhaustive, progress=not args.quiet)
     for scores, rows in zip(*results, strict=True):

@@ -5,20 +5,25 @@ from typing import Any
 import numpy as np
 
 from keras_lattice_runtime import _checks as checks
+from keras_lattice_runtime.vectors._containers import as_array
 
 METRICS = ("cosine", "dot", "l2")
 MIN_BYTES = MIN_DIM = 8
 MAX_DIM = 4096
+_LARGEST = float(np.finfo(np.float32).max)
 
 
 def as_vectors(name: str, values: Any, dim: int | None = None) -> np.ndarray:
-    """Returns a matrix with a vector in each row. One vector alone counts as one row."""
-    if hasattr(values, "detach"):  # A PyTorch tensor, which may have gradients or be on a GPU.
-        values = values.detach().cpu().double()
-    try:
-        array = np.asarray(values)
-    except ValueError as error:
-        raise ValueError(f"`{name}` must be vectors of one length. {error}") from error
+    """Returns a matrix with a vector in each row. One vector alone counts as one row.
+
+    A large tensor or column of vectors comes back as `lazy_rows`.
+    """
+    if type(values) is np.ndarray and values.dtype.kind == "f" and values.shape[-1:] == (dim,):
+        if values.ndim == 1:
+            return values[None]
+        if values.ndim == 2:
+            return values
+    array = as_array(name, values)
     checks.real_array(name, np.empty(0, array.dtype))
     if array.shape == (0,) and dim is not None:
         return array.reshape(0, dim)
@@ -26,7 +31,7 @@ def as_vectors(name: str, values: Any, dim: int | None = None) -> np.ndarray:
         raise ValueError(
             f"`{name}` must have the shape (rows, {dim or 'axes'}). Received: shape {array.shape}"
         )
-    return np.atleast_2d(array)
+    return array if array.ndim == 2 else array[None]
 
 
 def as_codes(values: Any, size: int) -> np.ndarray:
@@ -59,6 +64,9 @@ def as_candidates(values: Any, queries: int, rows: int) -> np.ndarray:
 def read_rows(name: str, vectors: np.ndarray, rows: slice | np.ndarray, metric: str) -> np.ndarray:
     """Returns some rows as float64, if the metric can compare them."""
     block = np.array(vectors[rows], np.float64, order="C")
+    # One sum clears a lone query, whose whole search takes microseconds.
+    if len(block) == 1 and 0 < np.vdot(block, block) < _LARGEST**2:
+        return block
     peaks = np.abs(block).max(axis=1)
     refuse_rows(name, ~np.isfinite(peaks), rows, "finite numbers", "holds NaN or infinity")
     if metric == "cosine":
@@ -66,7 +74,7 @@ def read_rows(name: str, vectors: np.ndarray, rows: slice | np.ndarray, metric: 
         refuse_rows(name, peaks == 0, rows, expected, "is all zeros")
     else:
         expected = "numbers within the range of float32"
-        refuse_rows(name, peaks > np.finfo(np.float32).max, rows, expected, "holds a larger one")
+        refuse_rows(name, peaks > _LARGEST, rows, expected, "holds a larger one")
     return block
 
 
