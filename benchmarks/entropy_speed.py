@@ -109,7 +109,11 @@ def print_start() -> None:
     print(f"A process that codes once takes {first:.1f} s the first time, and then {later:.2f} s.")
 
 
-if __name__ == "__main__":
+def main() -> None:
     print_ratios()
     print_growth()
     print_start()
+
+
+if __name__ == "__main__":
+    main()
