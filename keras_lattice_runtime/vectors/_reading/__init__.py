@@ -6,6 +6,7 @@ readings fit a file, it is refused, and the error names the flag that settles it
 """
 
 from keras_lattice_runtime.vectors._reading._contents import Contents, Options
+from keras_lattice_runtime.vectors._reading._fields import labels_of
 from keras_lattice_runtime.vectors._reading._formats import read_files
 
-__all__ = ["Contents", "Options", "read_files"]
+__all__ = ["Contents", "Options", "labels_of", "read_files"]

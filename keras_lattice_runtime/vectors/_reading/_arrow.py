@@ -46,38 +46,41 @@ def read_arrow(parts: Sequence[Path], options: Options, keeps_fields: bool) -> C
 def _records(
     parts: Sequence[Path], options: Options, contents: Contents
 ) -> Iterator[tuple[str, np.ndarray, dict[str, Any]]]:
-    tables = ((part, _flat(batch)) for part in parts for batch in _batches(part) if len(batch))
-    if (first := next(tables, None)) is None:
+    batches = (batch for part in parts for batch in _batches(part, HEAD) if len(batch))
+    if (first := next(batches, None)) is None:
         return
-    names = first[1].column_names
-    head = list(zip(*(column.to_pylist() for column in first[1][:HEAD].columns), strict=True))
+    table = _flat(first[:HEAD])
+    head = list(zip(*(column.to_pylist() for column in table.values()), strict=True))
+    names = list(table)
     layout = columns.find_layout(names, head, options, contents)
-    kept = layout.others if contents.keeps_fields else {}
-    for part, group in itertools.groupby(itertools.chain([first], tables), lambda pair: pair[0]):
+    axes, others = names[layout.span], list(layout.others.values()) * contents.keeps_fields
+    # Parquet can leave the other columns, such as pictures, unread.
+    parents = {name.partition(".")[0] for name in axes}
+    wanted = None if others else [n for n in first.schema.names if n.partition(".")[0] in parents]
+    for part in parts:
         of_part, number = f" of {part.name}" if len(parts) > 1 else "", 0
-        for _, table in group:
-            if table.column_names != names:
-                raise ValueError(f"{part.name} has other columns than {first[0].name}")
-            arrays = [
-                column.to_numpy(zero_copy_only=False) for column in table.columns[layout.span]
-            ]
-            values = arrays[0] if layout.convert else np.column_stack(arrays)
-            others = {name: table.column(index).to_pylist() for index, name in kept.items()}
-            convert = layout.convert or cells.as_numbers
-            for index, value in enumerate(values):
+        for batch in _batches(part, _ROWS_PER_BATCH, wanted):
+            table = _flat(batch)
+            if lacking := [name for name in axes + others if name not in table]:
+                raise ValueError(f"{part.name} lacks the column {lacking[0]!r}")
+            own = np.column_stack([table[name].to_numpy(zero_copy_only=False) for name in axes])
+            fields = {name: table[name].to_pylist() for name in others}
+            for index, row in enumerate(own):
                 place = f"row {number + index}{of_part}"
-                yield place, convert(value, place), {n: c[index] for n, c in others.items()}
-            number += len(values)
+                yield place, layout.vector(row, place), {n: c[index] for n, c in fields.items()}
+            number += len(batch)
 
 
-def _batches(path: Path) -> Iterator[Any]:
+def _batches(path: Path, rows: int, names: list[str] | None = None) -> Iterator[Any]:
     from pyarrow import ipc, parquet
 
     with path.open("rb") as file:
         magic = file.read(len(_ARROW_FILE))
         file.seek(0)
         if magic.startswith(_PARQUET):
-            yield from parquet.ParquetFile(file).iter_batches(_ROWS_PER_BATCH)
+            source = parquet.ParquetFile(file)
+            has_all = bool(names) and set(names or ()) <= set(source.schema_arrow.names)
+            yield from source.iter_batches(rows, columns=names if has_all else None)
         elif magic == _ARROW_FILE:
             reader = ipc.open_file(file)
             yield from map(reader.get_batch, range(reader.num_record_batches))
@@ -85,16 +88,13 @@ def _batches(path: Path) -> Iterator[Any]:
             yield from ipc.open_stream(file)
 
 
-def _flat(batch: Any) -> Any:
+def _flat(batch: Any) -> dict[str, Any]:
     """Gives each field of a struct a column of its own, unless it is a vector of Spark's."""
     import pyarrow as pa
 
     def unfold(name: str, column: Any) -> Iterator[tuple[str, Any]]:
-        column = (
-            column.storage
-            if isinstance(column, pa.ExtensionArray) and _is_nested(column)
-            else column
-        )
+        if isinstance(column, pa.ExtensionArray) and column.storage.type.num_fields:
+            column = column.storage
         fields = [field.name for field in column.type] if pa.types.is_struct(column.type) else []
         if not fields or cells.is_spark_vector(dict.fromkeys(fields)):
             yield name, column
@@ -102,9 +102,4 @@ def _flat(batch: Any) -> Any:
         for field, inner in zip(fields, column.flatten(), strict=True):
             yield from unfold(f"{name}.{field}", inner)
 
-    pairs = list(itertools.chain(*map(unfold, batch.schema.names, batch.columns)))
-    return pa.RecordBatch.from_arrays([pair[1] for pair in pairs], [pair[0] for pair in pairs])
-
-
-def _is_nested(column: Any) -> bool:
-    return bool(column.storage.type.num_fields)
+    return dict(itertools.chain(*map(unfold, columns.distinct(batch.schema.names), batch.columns)))

@@ -30,6 +30,12 @@ def as_bytes(cell: Any) -> bytes | None:
     return cell if isinstance(cell, bytes) and len(cell) >= 2 * MIN_DIM else None
 
 
+def is_encoded(text: str) -> bool:
+    """Tells whether a text looks like encoded bytes. A long name passes for base64 too."""
+    is_name = text.islower() and not text.startswith("\\")
+    return len(text) >= 5 * MIN_DIM and not is_name and as_bytes(text) is not None
+
+
 def fitting_types(cells: Sequence[Any]) -> list[str]:
     """Names the types of float under which these cells' bytes look like vectors."""
     pieces = [data for cell in cells if (data := as_bytes(cell))]

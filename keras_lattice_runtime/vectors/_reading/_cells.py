@@ -12,10 +12,10 @@ from keras_lattice_runtime.vectors._inputs import MAX_DIM, MIN_DIM
 from keras_lattice_runtime.vectors._reading._contents import RecordError
 
 # Word processors write a minus sign of their own, and much of the world writes a decimal comma.
-_MINUS = "\N{MINUS SIGN}"
-NUMBER = rf"[-+{_MINUS}]?(?:[0-9]+(?:[.,][0-9]+|\.)?|\.[0-9]+)(?:[eE][-+{_MINUS}]?[0-9]+)?"
+MINUS = "\N{MINUS SIGN}"
+NUMBER = rf"[-+{MINUS}]?(?:[0-9]+(?:[.,][0-9]+|\.)?|\.[0-9]+)(?:[eE][-+{MINUS}]?[0-9]+)?"
 _NUMBER = re.compile(rf"\s*(?:{NUMBER}|[-+]?(?i:nan|inf|infinity))\s*")
-_INTEGER = re.compile(rf"\s*[-+{_MINUS}]?[0-9]+\s*")
+_INTEGER = re.compile(rf"\s*[-+{MINUS}]?[0-9]+\s*")
 _DECIMALS = re.compile(r"[.,]([0-9]*)")
 _MISSING = {"", "-", "?", ".", "\\n", "na", "<na>", "n/a", "#n/a", "nan", "nil", "none", "null"}
 # How a list starts and ends in JSON, PostgreSQL, R (`c(`), NumPy (`array([`) and PyTorch.
@@ -48,7 +48,7 @@ def is_missing(cell: Any) -> bool:
 
 def value_of(cell: Any) -> float:
     """Returns the value of a cell that `is_number`."""
-    return float(str(cell).replace(_MINUS, "-").replace(",", "."))
+    return float(str(cell).replace(MINUS, "-").replace(",", "."))
 
 
 def are_alike(some: Sequence[str], others: Sequence[str]) -> bool:

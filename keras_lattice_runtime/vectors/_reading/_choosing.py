@@ -25,12 +25,13 @@ def suggests_vectors(name: str) -> bool:
 
 
 def match_key(key: str, names: Sequence[str]) -> list[str]:
-    """Returns the names that a key stands for. That of a nested field may leave out its parents."""
+    """Returns the names that a key stands for. It may be either end of a nested field's name."""
     plain = {name: _without_brackets(name) for name in names}
     wanted = _without_brackets(key)
     whole = [name for name in names if plain[name] == wanted]
     ends = [name for name in names if plain[name].endswith((f".{wanted}", f"/{wanted}"))]
-    return [key] if key in names else whole or ends
+    starts = [name for name in names if plain[name].startswith(f"{wanted}.")]
+    return [key] if key in names else whole or ends or starts
 
 
 def unknown_key(key: str, names: Sequence[str]) -> ValueError:

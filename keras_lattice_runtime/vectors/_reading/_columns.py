@@ -25,12 +25,15 @@ class Layout(NamedTuple):
 
     span: slice
     convert: choosing.Converter | None
+    order: np.ndarray | None
     others: dict[int, str]
 
-    def vector(self, row: Sequence[Any], place: str) -> np.ndarray:
+    def vector(self, own: Any, place: str) -> np.ndarray:
+        """Converts the cells that a row has in the span."""
         if self.convert:
-            return self.convert(row[self.span.start], place)
-        return cells.as_numbers(row[self.span], place)
+            return self.convert(own[0], place)
+        numbers = cells.as_numbers(own, place)
+        return numbers if self.order is None else numbers[self.order]
 
     def fields(self, row: Sequence[Any]) -> dict[str, Any]:
         return {name: row[index] for index, name in self.others.items()}
@@ -43,7 +46,7 @@ def find_layout(
     contents.used |= {"columns", "key"} if any(names) else {"columns"}
     key = options.key if any(names) else None
     columns = list(zip(*head, strict=True))
-    titles = _distinct(names)
+    titles = distinct(names)
     if options.columns is not None:
         span = options.columns
         if span.stop > len(names):
@@ -61,9 +64,12 @@ def find_layout(
     if span.stop - span.start == 1:
         convert = choosing.converter(titles[span.start], columns[span.start], options, contents)
         taken = repr(titles[span.start])
+    order = None if options.columns else _order(names[span])
+    if order is not None:
+        taken += ", taken in the order of the numbers in their names"
     beside = f" The other columns are {listed(map(repr, others.values()))}." if others else ""
     contents.notes.append(f"The vectors are in {taken}.{beside}")
-    return Layout(span, convert, others)
+    return Layout(span, convert, order, others)
 
 
 def numeric_runs(columns: Sequence[Column]) -> list[range]:
@@ -90,7 +96,9 @@ def _find_span(
     contents: Contents,
 ) -> slice:
     runs = [run for run in numeric_runs(columns) if len(run) >= MIN_DIM]
+    runs = [run for run in runs if any(_values(columns[index]) for index in run)]
     in_runs = set(itertools.chain(*runs))
+    runs = [run for run in runs if _families(names, run)] or runs
     samples = {
         title: columns[index]
         for index, title in enumerate(titles)
@@ -137,11 +145,15 @@ def _named_run(key: str, names: Sequence[str]) -> range:
     return range(found[0], found[-1] + 1)
 
 
+def _families(names: Sequence[str], run: range) -> list[str]:
+    """Returns the stems that enough of a run's names share to make a vector."""
+    stems = Counter(stem(names[index]) for index in run)
+    return [name for name, count in stems.items() if "#" in name and count >= MIN_DIM]
+
+
 def _trimmed(run: range, names: Sequence[str], columns: Sequence[Column]) -> range:
     """Drops the columns at the ends of a run that are empty, or hold ids or labels."""
-    stems = Counter(stem(names[index]) for index in run)
-    families = [name for name, count in stems.items() if "#" in name and count >= MIN_DIM]
-    if families:
+    if families := _families(names, run):
         members = [index for index in run if stem(names[index]) == families[0]]
         run = range(members[0], members[-1] + 1)
         if len(families) > 1 or len(members) < len(run):
@@ -149,15 +161,13 @@ def _trimmed(run: range, names: Sequence[str], columns: Sequence[Column]) -> ran
                 f"columns such as {names[run.start]!r} stand among numeric columns of another "
                 "kind. Say which hold the vector with --columns"
             )
-        _check_order(names[run.start : run.stop])
     is_mostly_whole = 2 * sum(_is_whole(columns[index]) for index in run) >= len(run)
     for end in (0, -1):
         while len(run) > 1:
             index, rest = run[end], run[1:] if end == 0 else run[:-1]
             name, column = names[index], columns[index]
-            is_beside: bool | None
             if families and names.count(name) == 1:
-                is_beside = _counts_rows(column) and not _counts_rows(columns[rest[end]])
+                is_beside = _holds_ids(column, columns[rest[end]], is_mostly_whole)
             else:
                 is_beside = _is_beside(name, column, columns[rest[end]], is_mostly_whole)
             if is_beside is None:
@@ -169,6 +179,16 @@ def _trimmed(run: range, names: Sequence[str], columns: Sequence[Column]) -> ran
                 break
             run = rest
     return run
+
+
+def _holds_ids(column: Column, inner: Column, is_mostly_whole: bool) -> bool | None:
+    """Judges a column that is named as an axis, as ids are in `DataFrame(np.c_[ids, x])`."""
+    if _counts_rows(column):
+        return not _counts_rows(inner)
+    values = np.abs(_values(column))
+    if is_mostly_whole or len(set(values)) <= 3 or not _is_whole(column):
+        return False
+    return None if values.max() > 10 * np.abs(_values(inner)).max(initial=0) else False
 
 
 def _is_beside(name: str, column: Column, inner: Column, is_mostly_whole: bool) -> bool | None:
@@ -189,14 +209,14 @@ def _is_beside(name: str, column: Column, inner: Column, is_mostly_whole: bool) 
     return None if not name and _rises(values) and not _rises(_values(inner)) else False
 
 
-def _check_order(names: Sequence[str]) -> None:
-    """Some programs sort columns as text, which puts x10 before x2."""
-    numbers = [[int(digits) for digits in re.findall(r"\d+", name)] for name in names]
-    if list(names) == sorted(set(names)) and numbers != sorted(numbers):
-        raise ValueError(
-            f"its columns are sorted as text ({listed(names, 4)}), which shuffles the axes. "
-            "To take them in that order, pass --columns"
-        )
+def _order(names: Sequence[str]) -> np.ndarray | None:
+    """Returns the order of the names' numbers, if it is not theirs: some put x10 before x2."""
+    numbers = [re.findall(r"\d+", name) for name in names]
+    if len(set(map(stem, names))) > 1 or any(len(found) != 1 for found in numbers):
+        return None
+    axes = [int(found[0]) for found in numbers]
+    is_shuffled = axes != sorted(axes) and len(set(axes)) == len(axes)
+    return np.argsort(axes) if is_shuffled else None
 
 
 def _promises_lists(name: str, column: Column) -> bool:
@@ -227,7 +247,7 @@ def _rises(values: list[float]) -> bool:
     return is_long and all(a < b for a, b in itertools.pairwise(values))
 
 
-def _distinct(names: Sequence[str]) -> list[str]:
+def distinct(names: Sequence[str]) -> list[str]:
     """Gives each column a name of its own."""
     counts = Counter(names)
     return [

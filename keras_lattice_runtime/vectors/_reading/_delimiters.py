@@ -40,9 +40,10 @@ def find_delimiter(text: IO[str], quotes: bool, skip: int, is_named_csv: bool) -
         heads = [(mark, _first_rows(text, mark, quoted, skip, count)) for mark, quoted in ways]
         if trials := [trial for mark, rows in heads if (trial := _try(mark, rows))]:
             return _best(trials, is_named_csv)
-        packed = [sum(splitting.holds_vector(row.cells) for row in rows) for _, rows in heads]
-        if any(packed):
-            return heads[packed.index(max(packed))][0]
+        # What is left is vectors in base64, and faulty ones, whose error should name the fault.
+        signs = [sum(_signs_of_a_vector(row.cells) for row in rows) for _, rows in heads]
+        if any(signs):
+            return heads[signs.index(max(signs))][0]
     raise ValueError(f"none of its first lines holds a vector, which needs {MIN_DIM} numbers")
 
 
@@ -70,6 +71,10 @@ def _first_rows(text: IO[str], delimiter: str, quotes: bool, skip: int, count: i
         for row in itertools.islice(splitting.split(text, delimiter, quotes, skip), count):
             rows.append(row)
     return rows
+
+
+def _signs_of_a_vector(row: list[str]) -> int:
+    return 1 + sum(map(cells.is_number, row)) if splitting.holds_vector(row) else 0
 
 
 def _try(delimiter: str, rows: list[Row]) -> _Trial | None:

@@ -92,12 +92,13 @@ def _encoding(start: bytes) -> str:
         return "utf-32"
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    if b"\0" not in start:
-        return "utf-8-sig"
     # Some Windows programs write no byte-order mark.
     if start[1::2].count(0) > 0.4 * len(start) and 0 not in start[::2]:
         return "utf-16-le"
-    raise ValueError(f"it is not {_FORMATS}")
+    # Scraped text may have a stray control character, but a binary file has many.
+    if 0 in start and sum(byte < ord("\t") for byte in start) > 0.01 * len(start):
+        raise ValueError(f"it is not {_FORMATS}")
+    return "utf-8-sig"
 
 
 def _are_packed_bits(rows: np.ndarray) -> bool:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from keras_lattice_runtime.vectors._inputs import MIN_DIM
+from keras_lattice_runtime.vectors._reading import _binary as binary
 from keras_lattice_runtime.vectors._reading import _cells as cells
 from keras_lattice_runtime.vectors._reading import _choosing as choosing
 from keras_lattice_runtime.vectors._reading import _columns as columns
@@ -18,12 +19,14 @@ from keras_lattice_runtime.vectors._reading._splitting import SPACE, Row
 # What scripts and spreadsheets write in the place of a vector that they could not make.
 _FAILURE = re.compile(
     r"err|fail|exception|invalid|missing|empty|time.?out|timed|limit|skip|pending|todo|unknown|"
-    r"undefined|^false$|^oov$|^no[t ]|^#[a-z/0]+[!?]",
+    r"undefined|unavailable|could|cannot|unable|^false$|^oov$|^no[t ]|^#[a-z/0]+[!?]",
     re.IGNORECASE,
 )
 _NAME = re.compile(r"[^\W\d][\w .()/:-]{0,60}")
-# The end of PostgreSQL's COPY, the rule and the count that psql prints, and Excel's hint.
-_MARKUP = re.compile(r"\\\.|[-+|:= ]*-[+|][-+|:= ]*|\|[-|: ]*---[-|: ]*|\(\d+ rows?\)|sep=.?")
+# The end of PostgreSQL's COPY, psql's rule and count, Markdown's rule and fence, and Excel's hint.
+_MARKUP = re.compile(
+    r"\\\.|[-+|:= ]*-[+|][-+|:= ]*|\(\d+ rows?\)|\|[-|: ]*---[-|: ]*|```\w*|sep=.?"
+)
 
 
 class Top(NamedTuple):
@@ -66,7 +69,7 @@ class Shape:
         self.lists = [
             index
             for index, column in enumerate(self.columns)
-            if any(cells.is_vector(cell) or splitting.is_packed(cell) for cell in column[:3])
+            if any(cells.is_vector(cell) or binary.is_encoded(cell) for cell in column[:3])
         ]
         self.run = max(columns.numeric_runs(self.columns), key=len, default=range(0))
 
@@ -126,15 +129,21 @@ def _find_header(head: Sequence[Row], shape: Shape, options: Options) -> int | N
         for index, row in enumerate(above)
         if (names := _aligned(row.cells, shape)) and not _MARKUP.fullmatch(row.cells[0].strip())
     }
-    if proven := [index for index, names in named.items() if _is_header(names, shape, options)]:
-        return proven[-1]
+    proven = [index for index, names in named.items() if _is_header(names, shape, options)]
     first = head[len(above)]
-    if _is_numbered_header(first, shape, options) and not (options.header and named):
+    if options.header is None and _is_numbered_header(first, shape, is_below_names=bool(proven)):
         return len(above)
+    # What follows a header is a row. So the first wins, unless it reads more like a title.
+    if proven:
+        return min(proven, key=lambda index: _looks_like_prose(named[index], shape))
     if options.header:
         return min(named, default=len(above))
-    # What follows these names is a row, so of several such lines the first is the header.
     return next((index for index, names in named.items() if _may_be_header(names, shape)), None)
+
+
+def _looks_like_prose(names: list[str], shape: Shape) -> bool:
+    own = [names[index] for index in shape.lists or shape.run]
+    return len(set(own)) < len(own) or all(SPACE in name for name in own)
 
 
 def _aligned(row: list[str], shape: Shape) -> list[str] | None:
@@ -160,7 +169,9 @@ def _is_header(names: list[str], shape: Shape, options: Options) -> bool:
     if shape.lists:
         found = [names[index] for index in shape.lists]
         is_named = any(choosing.suggests_vectors(n) and not _FAILURE.search(n) for n in found)
-        return is_named and not any(map(cells.is_number, names))
+        return (
+            is_named and not any(map(cells.is_number, names)) and not _is_like_a_row(names, shape)
+        )
     over_numbers = [names[index] for index in shape.run]
     distinct = {name for name in over_numbers if _is_label(name)}
     return 2 * len(distinct) > len(over_numbers) > 0 or _are_names(over_numbers)
@@ -179,14 +190,17 @@ def _may_be_header(names: list[str], shape: Shape) -> bool:
     return is_each_a_name and _are_names(over_lists) and not _is_like_a_row(names, shape)
 
 
-def _is_numbered_header(row: Row, shape: Shape, options: Options) -> bool:
+def _is_numbered_header(row: Row, shape: Shape, is_below_names: bool) -> bool:
     """Tells whether a row of numbers names the columns, as the 0, 1, 2 of pandas do."""
     names = _aligned(row.cells, shape)
-    if names is None or options.header:
-        return bool(options.header)
+    if names is None:
+        return False
     below = [other for other in shape.rows if other != row.cells]
-    if _counts(names) and below and not _counts(below[0]):
+    is_unlike_the_rest = _counts(names) and bool(below) and not _counts(below[0])
+    if not is_below_names and is_unlike_the_rest:
         return True
+    if is_below_names and not is_unlike_the_rest:
+        return False
     numbers = [names[index] for index in shape.run if cells.is_number(names[index])]
     are_distinct_integers = all(map(cells.is_integer, numbers)) and len(set(numbers)) == len(
         numbers
@@ -197,7 +211,10 @@ def _is_numbered_header(row: Row, shape: Shape, options: Options) -> bool:
     if _counts(names) or (
         len(numbers) >= MIN_DIM and are_distinct_integers and has_fractions_below
     ):
-        raise RecordError(row.place, "could be a header or a vector. Pass --header or --no-header")
+        flags = (
+            f"--skip {row.line - 1} or --header" if is_below_names else "--header or --no-header"
+        )
+        raise RecordError(row.place, f"could be a header or a vector. Pass {flags}")
     return False
 
 

@@ -26,7 +26,7 @@ from keras_lattice_runtime.vectors._reading._contents import (
 
 Documents = Iterator[tuple[str, Any]]
 
-_COMMENT = ("#", "//")
+_COMMENT = ("#", "//", "```")
 _NESTED = re.compile(r'\{\s*"|\[\s*[\[{"]')
 _BLANK = re.compile(r"\s*")
 
@@ -162,9 +162,13 @@ def _spread_records(
     names = list(dict.fromkeys(itertools.chain(*objects)))
     sample = [[value.get(name) for name in names] for value in objects]
     layout = columns.find_layout(names, sample, options, contents)
-    axes = set(names[layout.span])
+    axes = dict.fromkeys(names[layout.span])
+    stem = columns.stem(names[layout.span.start])
     for place, value, fields in itertools.chain(head, rows):
         if not isinstance(value, dict):
             raise RecordError(place, "has no vector")
         others = {name: item for name, item in value.items() if name not in axes}
-        yield place, layout.vector([value.get(name) for name in names], place), fields | others
+        kin = (name for name in others if name not in names and columns.stem(name) == stem)
+        if extra := next(kin, None):
+            raise RecordError(place, f"has an axis {extra!r} that the first records lack")
+        yield place, layout.vector([value.get(name) for name in axes], place), fields | others

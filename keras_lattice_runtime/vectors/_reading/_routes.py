@@ -7,6 +7,7 @@ through a whole list. Once a route is chosen, everything along it must lead to a
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from keras_lattice_runtime.vectors._reading import _binary as binary
 from keras_lattice_runtime.vectors._reading import _cells as cells
 from keras_lattice_runtime.vectors._reading._contents import HEAD, RecordError
 
@@ -126,8 +127,7 @@ def _is_flat(items: list[Any]) -> bool:
     for item in items[:HEAD]:
         if isinstance(item, list | dict):
             return False
-        # A vector that is written as text is long, and has no words.
-        if isinstance(item, str) and not cells.is_number(item) and cells.is_vector(item):
+        if isinstance(item, str) and (cells.is_vector(item) or binary.is_encoded(item)):
             return False
     return True
 
@@ -135,4 +135,4 @@ def _is_flat(items: list[Any]) -> bool:
 def _is_row(items: list[Any]) -> bool:
     """Tells whether a list is one record, such as `["text", [0.1, 0.2]]`."""
     scalars = [item for item in items[:HEAD] if not isinstance(item, list | dict | None)]
-    return 0 < len(items) - len(scalars) <= 2 and any(not cells.is_vector(s) for s in scalars)
+    return 0 < len(items) - len(scalars) <= 2 and any(_is_flat([s]) for s in scalars)

@@ -61,13 +61,7 @@ def holds_vector(row: list[str]) -> bool:
     """Tells whether some cells hold a vector, be it a faulty one."""
     if sum(map(cells.is_number, row)) >= MIN_DIM - 1:
         return True
-    return any(cells.is_vector(cell) or is_packed(cell) for cell in row)
-
-
-def is_packed(cell: str) -> bool:
-    """Tells whether a cell looks like encoded bytes. A long name passes for base64 too."""
-    is_name = cell.islower() and not cell.startswith("\\")
-    return len(cell) >= 5 * MIN_DIM and not is_name and binary.as_bytes(cell) is not None
+    return any(cells.is_vector(cell) or binary.is_encoded(cell) for cell in row)
 
 
 @contextlib.contextmanager

@@ -98,7 +98,7 @@ class _Table:
         header, shape = self._top.header, self._shape
         previous, empty = header, list[Row]()
         for row in self._rows:
-            self._refuse_gap(previous, row)
+            self._account_for_gap(previous, row)
             previous = row
             if header and row.cells == header.cells:
                 self._left_out["a repeat of the header"].append(row.line)
@@ -107,9 +107,9 @@ class _Table:
             elif not any(map(str.strip, row.cells)):
                 empty.append(row)
             else:
-                self._account_for(empty, is_at_end=False)
+                self._account_for_empty(empty, is_at_end=False)
                 yield self._record(row)
-        self._account_for(empty, is_at_end=True)
+        self._account_for_empty(empty, is_at_end=True)
 
     def _record(self, row: Row) -> tuple[str, np.ndarray, dict[str, Any]]:
         found, width = self._shape.mended(row.cells), self._shape.width
@@ -117,9 +117,10 @@ class _Table:
             if len(found) != width:
                 raise RecordError(row.place, f"has {len(found)} cells, but most rows have {width}")
             fields = self._layout.fields(found) if self._contents.keeps_fields else {}
+            own = found[self._layout.span]
             if self._has_decimal_commas:
-                found = [cell.replace(",", ".") for cell in found]
-            vector = self._layout.vector(found, row.place)
+                own = [cell.replace(",", ".") for cell in own]
+            vector = self._layout.vector(own, row.place)
         except RecordError as error:
             raise RecordError(row.place, error.fault + self._hint(row)) from None
         self._last_rows.append(row)
@@ -129,15 +130,16 @@ class _Table:
         """Names the flag for a faulty line at either end of the table, which may be no row."""
         if splitting.holds_vector(row.cells):
             return ""
-        if not self._last_rows and not self._top.header:
-            return f". If it is no row, pass --header or --skip {row.last_line}"
+        if not self._last_rows:
+            flags = "--skip" if self._top.header else "--header or --skip"
+            return f". If it is no row, pass {flags} {row.last_line}"
         with contextlib.suppress(QuotingError):
             below = list(itertools.islice(self._rows, HEAD))
             if len(below) < HEAD and not any(splitting.holds_vector(r.cells) for r in below):
                 return f". If the table ends above it, pass --footer {len(below) + 1}"
         return ""
 
-    def _account_for(self, empty: list[Row], is_at_end: bool) -> None:
+    def _account_for_empty(self, empty: list[Row], is_at_end: bool) -> None:
         """pandas writes a row of empty cells for a missing vector, and Excel for nothing."""
         # At the end, where other rows have an id or a text, it stands for nothing.
         if empty and not self._options.skip_empty and not (is_at_end and self._layout.others):
@@ -146,11 +148,13 @@ class _Table:
             self._left_out["empty"].append(row.line)
         empty.clear()
 
-    def _refuse_gap(self, previous: Row | None, row: Row) -> None:
+    def _account_for_gap(self, previous: Row | None, row: Row) -> None:
         """In a table of one column, a blank line is how PostgreSQL writes a missing vector."""
         is_doubtful = self._shape.width == 1 and not self._options.skip_empty
-        if is_doubtful and previous and row.line - previous.last_line > self._usual_gap:
-            raise _empty(previous.last_line + 1)
+        if previous and row.line - previous.last_line > self._usual_gap:
+            if is_doubtful:
+                raise _empty(previous.last_line + 1)
+            self._left_out["blank"] += range(previous.last_line + 1, row.line)
 
     def _without_footer(self, rows: Iterator[Row]) -> Iterator[Row]:
         held: collections.deque[Row] = collections.deque()

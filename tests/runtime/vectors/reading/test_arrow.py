@@ -78,7 +78,7 @@ def test_a_folder_of_parts_is_read_in_the_order_of_their_numbers(tmp_path):
     (tmp_path / "_SUCCESS").touch()
     assert_read(tmp_path)
     write(tmp_path / "part-12.parquet", {"other": LISTS})
-    with pytest.raises(ValueError, match=r"part-12\.parquet has other columns"):
+    with pytest.raises(ValueError, match=r"part-12\.parquet lacks the column 'e'"):
         read(tmp_path)
     (tmp_path / "year=2024").mkdir()
     with pytest.raises(ValueError, match="must be a file"):

@@ -82,6 +82,7 @@ CLEAN = {
         sha=[f"{7**99 * (i + 1):x}"[:64] for i in range(12)], e=encoded(X)
     ),
     "base64 of float64": lines(embedding=encoded(np.float64(X))),
+    "a list of base64": json.dumps({"embeddings": {"base64": encoded(X)}, "texts": TEXTS}),
     "openai in base64": json.dumps(response(encoded(X))),
     "sparse spark": lines(
         f=[

@@ -141,6 +141,10 @@ CLEAN = {
     "excel's empty end": table("a{i},{v}", head="id," + HEADER) + ",,,,,,,,,,\n" * 2,
     "a title with a comma": frame(text=TEXTS, embedding=LISTS).replace("text", "Notes, May\ntext"),
     "a title and no header": table("a{i},{v}", head="My embeddings\n"),
+    "columns out of order": NAMED[NAMES[::-1]].to_csv(),
+    "many numeric fields": NAMED.assign(t="a", **dict.fromkeys("bcdefghi", 0.5)).to_csv(),
+    "a fence": f"```csv\n{table(head=HEADER)}```\n",
+    "a stray nul": table("a\0{i},{v}").replace("\0", "", 11),
     "joined files": NAMED[:5].to_csv(index=False) + "\ufeff" + NAMED[5:].to_csv(index=False),
     "twice the carriage return": frame(embedding=LISTS).replace("\n", "\r\r\n"),
 }
@@ -214,7 +218,16 @@ MISSING = {
 @pytest.mark.parametrize("name", MISSING)
 def test_a_row_without_its_list_is_refused_wherever_it_is(name, path):
     for row in (0, 4, 11):
-        for cell in (None, "[]", "NULL", "\\N", "#N/A", "Error: rate limit", [0.5, 0.25]):
+        for cell in (
+            None,
+            "[]",
+            "NULL",
+            "\\N",
+            "#N/A",
+            "Error: rate limit",
+            "could not embed",
+            [0.5, 0.25],
+        ):
             with pytest.raises(ValueError, match=f"line {row + 2} "):
                 read(path, MISSING[name](row, cell))
 
@@ -268,7 +281,14 @@ DOUBTFUL = {
     "a footnote": (table() + "Source: us\nMay 2024\n", "line 13 .* --footer 2", {"footer": 2}),
     "empty rows": (table("{v}\n,,,,,,,,,"), "line 2 .* --skip-empty", {"skip_empty": True}),
     "a word above words": ("Words\n" + words("a"), "line 1 .* --skip 1", {"skip": 1}),
-    "shuffled names": (table(head="4,9,0,2,7,1,8,3,6,5\n"), "--header or", {"header": True}),
+    "uneven names": (table(head="0,2,5,7,8,11,15,20,22,30\n"), "--header or", {"header": True}),
+    "two headers": (table(head=HEADER + "0,1,2,3,4,5,6,7,8,9\n"), "--skip 1", {"skip": 1}),
+    "units": (table(head=HEADER + "-," * 9 + "-\n"), "line 2 .* --skip 2", {"skip": 2}),
+    "ids named as an axis": (
+        pd.DataFrame(np.c_[[row[0] for row in TOKENS], X]).to_csv(index=False),
+        "--columns 2-11",
+        {"columns": slice(1, 11)},
+    ),
     "a header like a row": (
         frame(a7=[f"a{i}" for i in range(12)], e=LISTS),
         "--header",
