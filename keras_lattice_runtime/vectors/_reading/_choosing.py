@@ -16,7 +16,7 @@ Converter = Callable[[Any, str], np.ndarray]
 _USUAL_NAME = re.compile(r"(embedding|vector|emb|vec|value)s?", re.IGNORECASE)
 _VECTOR_WORD = re.compile(r"embed|(?<![a-z])(emb|vec|vector|feature)s?(?![a-z])", re.IGNORECASE)
 _TOKENS = re.compile(
-    r"(?<![a-z])(ids|mask|tokens|labels|indices|index|neighbou?rs)$", re.IGNORECASE
+    r"(?<![a-z])(ids?|mask|tokens|labels|indices|index|neighbou?rs)$", re.IGNORECASE
 )
 
 

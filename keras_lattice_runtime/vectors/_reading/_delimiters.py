@@ -74,7 +74,7 @@ def _first_rows(text: IO[str], delimiter: str, quotes: bool, skip: int, count: i
 
 
 def _signs_of_a_vector(row: list[str]) -> int:
-    return 1 + sum(map(cells.is_number, row)) if splitting.holds_vector(row) else 0
+    return min(len(row), 2) + sum(map(cells.is_number, row)) if splitting.holds_vector(row) else 0
 
 
 def _try(delimiter: str, rows: list[Row]) -> _Trial | None:

@@ -31,7 +31,14 @@ def read_files(
         contents = _read(path, options, keeps_fields)
         if not contents.vectors.size:
             raise ValueError(f"{path} holds no vectors.")
-        if _are_packed_bits(contents.vectors[:HEAD]):
+        head = np.asarray(contents.vectors[:HEAD], np.float64)
+        counts_rows = (np.diff(head, axis=0) == 1).all(axis=0)
+        if len(head) > 3 and counts_rows.sum() == 1 and options.columns is None:
+            contents.warnings.append(
+                f"Axis {counts_rows.argmax() + 1} counts the rows, as ids do. "
+                "To leave it out, pass --columns."
+            )
+        if _are_packed_bits(head):
             contents.warnings.append(
                 "Its values are spread evenly over a byte, as packed bits are, and distances "
                 "between such bytes mean little. If they are bits, unpack them with np.unpackbits."
@@ -103,7 +110,7 @@ def _encoding(start: bytes) -> str:
 
 def _are_packed_bits(rows: np.ndarray) -> bool:
     """Packed bits fill a byte's range evenly. Numbers rounded to a byte crowd together."""
-    values = np.asarray(rows, np.float64).ravel()
+    values = rows.ravel()
     if values.size < _BYTES_TO_JUDGE or not np.array_equal(values, np.rint(values)):
         return False
     low = -128 if values.min() < 0 else 0

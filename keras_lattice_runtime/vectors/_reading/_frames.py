@@ -1,6 +1,8 @@
 """Turns a JSON object that is a whole table, as pandas writes one, into a list of records."""
 
+import contextlib
 import itertools
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,6 +14,7 @@ from keras_lattice_runtime.vectors._reading._contents import HEAD, Contents, Opt
 
 # An object with more keys than this, and values of one kind, is no single record.
 _MOST_FIELDS = 16
+_AXIS_NAME = re.compile(r"(x|f|pc|dim|col|emb|embedding|feature)_?\d+", re.IGNORECASE)
 _MEANINGS = {"index": "row", "columns": "column"}
 
 
@@ -23,10 +26,24 @@ def as_rows(document: Any, options: Options, contents: Contents) -> Any:
         return _from_split(document)
     orient = options.orient or _find_orient(document, options.key)
     if orient is None:
-        return document
+        return _with_inner_rows(document, options.key)
     contents.used.add("orient")
     contents.notes.append(f"Each key of the outer object is a {_MEANINGS[orient]}.")
     return _from_index(document) if orient == "index" else _from_columns(document)
+
+
+def _with_inner_rows(document: dict[str, Any], key: str | None) -> dict[str, Any]:
+    """An answer of Pinecone's, for one, has its records by id in one of its fields."""
+
+    def converted(value: Any) -> Any:
+        if not isinstance(value, dict) or len(value) < 2:
+            return value
+        with contextlib.suppress(ValueError):
+            if _find_orient(value, key) == "index":
+                return _from_index(value)
+        return _with_inner_rows(value, key)
+
+    return {name: converted(value) for name, value in document.items()}
 
 
 def _is_split(document: dict[str, Any]) -> bool:
@@ -78,6 +95,10 @@ def _find_orient(document: dict[str, Any], key: str | None) -> str | None:
         return _orient_of_objects(document, head, key)
     if key in document or 2 * sum(map(cells.is_vector, head)) <= len(head):
         return None
+    if len(document) >= MIN_DIM and all(map(_AXIS_NAME.fullmatch, document)):
+        raise ValueError(
+            "its keys could name rows or axes. Pass --orient index or --orient columns"
+        )
     if _are_labels(document):
         return "index"
     is_named = any(map(choosing.suggests_vectors, document))
@@ -114,8 +135,13 @@ def _orient_of_objects(
         return "columns" if key in outer else "index"
     if _are_labels(head[0]) != _are_labels(outer):
         return "columns" if _are_labels(head[0]) else "index"
-    if len(outer) == 1 and any(map(choosing.suggests_vectors, outer)) and len(inner) > 2:
+    is_named_outside, is_named_inside = (
+        any(map(choosing.suggests_vectors, n)) for n in (outer, inner)
+    )
+    if len(outer) == 1 and is_named_outside and len(inner) > 2:
         return "columns"
+    if len(outer) > 1 and is_named_inside and not is_named_outside:
+        return "index"
     # pandas calls a column without a name "0".
     return "columns" if list(outer) == ["0"] else None
 

@@ -94,7 +94,7 @@ class Shape:
             return False
         if not self.is_labelled:
             return True
-        is_word = self.delimiter == SPACE and len(row) == 1
+        is_word = len(row) == 1 and SPACE not in row[0] and bool(row[0].strip("#"))
         labels_do_too = any(label.startswith("# ") for label in self.columns[0])
         return len(row) != self.width and not is_word and not labels_do_too
 
@@ -131,7 +131,8 @@ def _find_header(head: Sequence[Row], shape: Shape, options: Options) -> int | N
     }
     proven = [index for index, names in named.items() if _is_header(names, shape, options)]
     first = head[len(above)]
-    if options.header is None and _is_numbered_header(first, shape, is_below_names=bool(proven)):
+    is_below_names = not all(_looks_like_prose(named[index], shape) for index in proven)
+    if options.header is None and _is_numbered_header(first, shape, is_below_names):
         return len(above)
     # What follows a header is a row. So the first wins, unless it reads more like a title.
     if proven:

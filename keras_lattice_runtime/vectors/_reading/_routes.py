@@ -87,9 +87,9 @@ class Walk:
         parallel = {}
         if not route:
             lists = {name: item for name, item in beside.items() if isinstance(item, list)}
-            for name in lists.keys() & _SINGULARS.keys():
+            for name in lists.keys() & {*_SINGULARS, *_SINGULARS.values()}:
                 if len(lists[name]) != len(items):
-                    fault = f"has {len(lists[name]):,} {name}, but {len(items):,} vectors"
+                    fault = f"has {len(lists[name]):,} in {name!r}, but {len(items):,} vectors"
                     raise RecordError(place or "the file", fault)
             parallel = {name: item for name, item in lists.items() if len(item) == len(items)}
         if place and len(items) > 1:

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import functools
 import itertools
 import re
 from collections.abc import Iterator
@@ -91,9 +92,14 @@ def _split_quoted(number: int, line: str, rest: Iterator[tuple[int, str]], delim
         for last in rest:
             yield last[1]
 
+    reader = functools.partial(csv.reader, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
-        found = next(csv.reader(feed(), delimiter=delimiter, skipinitialspace=True, strict=True))
+        found = next(reader(feed()))
     except csv.Error as error:
+        # Spark and MySQL put a backslash before a quotation mark in a cell, and do not double it.
+        if last[0] == number and '\\"' in line:
+            with contextlib.suppress(csv.Error):
+                return Row(number, number, next(reader([line], escapechar="\\")))
         raise QuotingError(f"line {number}", f"has a stray quotation mark ({error})") from error
     if last[0] > number:
         first, final = (_split_plain(end, delimiter) for end in (line, last[1]))

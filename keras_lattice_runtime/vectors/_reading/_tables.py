@@ -13,7 +13,6 @@ from keras_lattice_runtime.vectors._reading import _columns as columns
 from keras_lattice_runtime.vectors._reading import _delimiters as delimiters
 from keras_lattice_runtime.vectors._reading import _headers as headers
 from keras_lattice_runtime.vectors._reading import _splitting as splitting
-from keras_lattice_runtime.vectors._reading import _totals as totals
 from keras_lattice_runtime.vectors._reading._contents import (
     HEAD,
     Contents,
@@ -21,7 +20,8 @@ from keras_lattice_runtime.vectors._reading._contents import (
     RecordError,
     listed,
 )
-from keras_lattice_runtime.vectors._reading._splitting import QuotingError, Row
+from keras_lattice_runtime.vectors._reading._splitting import SPACE, QuotingError, Row
+from keras_lattice_runtime.vectors._reading._totals import Totals
 
 _THOUSANDS = re.compile(r"\s*-?[1-9]\d{0,2},\d{3}\s*")
 _HALF_OF_A_FRACTION = re.compile(r"-?0\d+")
@@ -75,7 +75,7 @@ class _Table:
         # Some programs put a blank line after every row.
         gaps = [below.line - row.last_line for row, below in itertools.pairwise(head)]
         self._usual_gap = min(gaps) if len(gaps) > 1 else 1
-        self._last_rows: collections.deque[Row] = collections.deque(maxlen=totals.MOST)
+        self._totals = Totals(has_words=delimiter == SPACE)
 
     def read(self) -> Contents:
         contents, count = self._contents, self._top.promised
@@ -86,7 +86,7 @@ class _Table:
                 "If rows were added or removed on purpose, pass --skip 1"
             )
         if self._options.footer is None:
-            totals.refuse_totals(contents.vectors, self._last_rows, self._shape.delimiter)
+            self._totals.refuse(contents.vectors)
         name = delimiters.NAMES.get(self._shape.delimiter, repr(self._shape.delimiter))
         contents.notes.insert(0, f"The delimiter is a {name}.")
         for kind, lines in self._left_out.items():
@@ -121,16 +121,24 @@ class _Table:
             if self._has_decimal_commas:
                 own = [cell.replace(",", ".") for cell in own]
             vector = self._layout.vector(own, row.place)
+            if self._options.header is not False and self._is_late_header(own):
+                raise RecordError(row.place, "looks like a header. If it is not, pass --no-header")
         except RecordError as error:
             raise RecordError(row.place, error.fault + self._hint(row)) from None
-        self._last_rows.append(row)
+        self._totals.see(row)
         return row.place, vector, fields
+
+    def _is_late_header(self, own: list[str]) -> bool:
+        """A file that was appended to may have the 0, 1, 2 of pandas below its first rows."""
+        if self._top.header or own[:3] != ["0", "1", "2"]:
+            return False
+        return own == list(map(str, range(len(own))))
 
     def _hint(self, row: Row) -> str:
         """Names the flag for a faulty line at either end of the table, which may be no row."""
         if splitting.holds_vector(row.cells):
             return ""
-        if not self._last_rows:
+        if not len(self._totals):
             flags = "--skip" if self._top.header else "--header or --skip"
             return f". If it is no row, pass {flags} {row.last_line}"
         with contextlib.suppress(QuotingError):

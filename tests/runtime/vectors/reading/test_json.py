@@ -63,6 +63,10 @@ WRITERS = {
     "spark": lambda v: lines(features=[x and {"type": 1, "values": x} for x in v]),
     "by id": lambda v: json.dumps({f"doc{i}": x for i, x in enumerate(v)}),
     "records by id": lambda v: json.dumps({f"d{i}": {"t": "a", "e": x} for i, x in enumerate(v)}),
+    "pinecone's answer": lambda v: json.dumps(
+        {"vectors": {f"v{i}": {"values": x} for i, x in enumerate(v)}, "namespace": ""}
+    ),
+    "a dict of lists": lambda v: json.dumps({"id": list(range(12)), "text": TEXTS, "e": v}),
     "a series": lambda v: exported(pd.Series(v), "index"),
     "a lone column": lambda v: exported(pd.DataFrame({"e": v})),
     **{
@@ -82,6 +86,9 @@ CLEAN = {
         sha=[f"{7**99 * (i + 1):x}"[:64] for i in range(12)], e=encoded(X)
     ),
     "base64 of float64": lines(embedding=encoded(np.float64(X))),
+    "records by name": json.dumps(
+        {n: {"embedding": x} for n, x in zip("abcdefghijkl", LISTS, strict=True)}
+    ),
     "a list of base64": json.dumps({"embeddings": {"base64": encoded(X)}, "texts": TEXTS}),
     "openai in base64": json.dumps(response(encoded(X))),
     "sparse spark": lines(
@@ -111,6 +118,11 @@ def test_a_record_without_its_vector_is_refused_wherever_it_is(name, path):
                 read(path, WRITERS[name](without(row, gap)))
 
 
+def test_an_id_inside_the_list_draws_a_warning(path):
+    assert "Axis 1 counts the rows" in read(path, table("[{i}, {v}]")).warnings[0]
+    assert not assert_read(path, columns=slice(1, 11)).warnings
+
+
 def test_one_record_is_one_vector(path):
     for value in (LISTS[0], {"text": "a", "embedding": LISTS[0]}, response(LISTS[:1])):
         assert_read(path, json.dumps(value), X[:1])
@@ -127,7 +139,7 @@ FAULTY = {
     json.dumps(response(without(4))): "item 5 has no vector",
     lines(input_ids=TOKENS * 10, embedding=[None] * 110 + LISTS[:10]): "line 1 has no vector",
     lines(embedding=without(3, "", encoded(X))): "line 4 has no vector",
-    json.dumps({"ids": TEXTS, "embeddings": LISTS[1:]}): "12 ids, but 11 vectors",
+    json.dumps({"ids": TEXTS, "embeddings": LISTS[1:]}): "12 in 'ids', but 11 vectors",
     CLEAN["by id"].replace("doc3", "doc2"): "'doc2' is repeated",
     lines(text=TEXTS): "no list of 8 numbers",
     "[" * 100_000: "not JSON",
@@ -145,6 +157,12 @@ BYTES = np.int8(100 * np.hstack([X, X]))
 DOUBTFUL = [
     (lines(title=(X + 1).tolist(), body=LISTS), "'title', 'body'.* --key", {"key": "body"}, X),
     (lines(a=[{"e": x} for x in LISTS], b=[{"e": LISTS[0]}] * 12), "--key", {"key": "a.e"}, X),
+    (
+        json.dumps(dict(zip(NAMES, X.T.tolist(), strict=True))),
+        "rows or axes",
+        {"orient": "columns"},
+        X,
+    ),
     (lines(input_ids=TOKENS), "look like ids", {"key": "input_ids"}, TOKENS),
     (lines(embedding=[LISTS[:6], LISTS[6:]]), r"--key 'embedding\[\]'", {"key": "embedding[]"}, X),
     (exported(pd.DataFrame(X)), "--orient columns", {"orient": "columns"}, X),
@@ -160,7 +178,9 @@ DOUBTFUL = [
 ]
 
 
-@pytest.mark.parametrize(("text", "message", "options", "expected"), DOUBTFUL, ids=range(9))
+@pytest.mark.parametrize(
+    ("text", "message", "options", "expected"), DOUBTFUL, ids=range(len(DOUBTFUL))
+)
 def test_where_two_readings_fit_the_error_names_the_flag(text, message, options, expected, path):
     with pytest.raises(ValueError, match=message):
         read(path, text)
