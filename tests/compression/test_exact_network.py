@@ -194,7 +194,9 @@ def test_ops_match_keras():
             [kl.compression.scale_from_index(10 * x), ops.cast(x > 0, "float32")],
         ]
 
-    assert_copied(model_of(lambda x: keras.tree.flatten(body(x))), examples())
+    # The answers come from the ops themselves: Keras 3.14 cannot run a model of `conv_transpose`.
+    expected = keras.tree.flatten(body(ops.convert_to_tensor(examples(), "float32")))
+    assert_copied(model_of(lambda x: keras.tree.flatten(body(x))), examples(), expected)
 
 
 @pytest.mark.skipif(not hasattr(ops, "depth_to_space"), reason="This Keras lacks the op.")

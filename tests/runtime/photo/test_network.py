@@ -28,7 +28,7 @@ def test_a_convolution_is_exact_even_on_its_worst_input(shape, gain, rng):
     filters = kernel.transpose(3, 0, 1, 2)
     sums = np.dstack([signal.correlate(around, taps, "valid", "direct") for taps in filters])
     assert np.abs(sums + integers.offsets).max() < 2**24
-    exact = np.rint((sums + integers.offsets) * np.float64(integers.units))
+    exact = np.rint((sums + integers.offsets) * integers.units.astype(np.float64))
 
     layer = Convolution(integers, shape, shape.channels)
     found = layer(np.int16(x), bounds=(0, 6))
