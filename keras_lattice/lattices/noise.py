@@ -85,6 +85,24 @@ class NoiseKey(NamedTuple):
         return ops.maximum(self.uniform(shape, dtype), _SMALLEST_FRACTION)
 
 
+def row_seeds(seed: Any, rows: int, first_index: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the seed and the index of each row's dither, as int64.
+
+    With one seed, the rows have consecutive indices. With a seed for each, every row has the
+    dither that it would have alone, wherever it stands.
+    """
+    first_index = checks.integer("first_index", first_index, 0, 2**62)
+    seeds = _backend.to_numpy(seed)
+    if seeds.ndim == 0:
+        seeds = np.full(rows, checks.seed_setting("seed", seeds.item()), np.int64)
+        return seeds, first_index + np.arange(rows, dtype=np.int64)
+    if seeds.shape != (rows,):
+        raise checks.invalid("seed.shape", f"() or ({rows},), a seed for each row", seeds.shape)
+    for extreme in (seeds.min(), seeds.max()) if rows and seeds.dtype.kind in "iu" else seeds:
+        checks.seed_setting("seed", extreme)
+    return seeds.astype(np.int64), np.full(rows, first_index, np.int64)
+
+
 @_backend.fused
 def _step(state: Any, counter: Any) -> Any:
     word = state + (counter + as_words(1)) * as_words(_INCREMENT)

@@ -57,3 +57,58 @@ def test_mismatches_and_overflow_are_refused(codes):
     large = kl.Code(np.full((1, 8), 2**30))
     with pytest.raises(ValueError, match=r"below 2\^31"):
         large + large
+
+
+def test_multiples_and_sums_are_repeated_addition(layer, codes):
+    a, b, c = codes
+    assert 3 * a == a * 3 == np.int64(3) * a == a + a + a
+    assert -2 * (a + b) == -a - a - b - b
+    assert 0 * a == b - b
+    assert sum(codes) == a + b + c
+    np.testing.assert_allclose(layer.decode(7 * a), 7 * layer.decode(a), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "rows", [3, -1, slice(2, 4), slice(None, None, -2), [4, 0, 0], [], np.arange(5) > 1]
+)
+def test_rows_keep_their_dithers(layer, codes, rows):
+    code = codes[0] - 2 * codes[1] + codes[2][1]
+    expected = layer.decode(code).numpy()[rows].reshape(-1, 16)
+    assert len(code[rows]) == len(expected)
+    np.testing.assert_array_equal(layer.decode(code[rows]), expected)
+
+
+def test_equal_rows_are_equal_however_they_were_made(layer, codes):
+    a = codes[1]
+    assert a[2:4] == kl.Code(a.coordinates[2:4], 1, first_index=2)
+    assert (a - a[2])[2] == 0 * a[0]
+    assert sum(a) - a[0] == sum(a[1:])
+    np.testing.assert_allclose(layer.decode(sum(a))[0], np.sum(layer.decode(a), 0), atol=1e-5)
+
+
+def test_a_model_takes_a_seed_for_each_row():
+    x, ids = stripes(3), np.array([17, 4, 2**62])
+    model = built(kl.LatticeVAE("D4", 8, width=8), x)
+    codes = model.encode(x, seed=ids)
+    code = kl.Code(codes, seed=ids)
+    np.testing.assert_allclose(model.decode(code), model.decode(codes, seed=ids), atol=1e-6)
+    assert code[1] == kl.Code(codes[1:2], seed=4)
+
+
+@pytest.mark.parametrize(
+    ("error", "message", "act"),
+    [
+        (TypeError, "unsupported", lambda code: code * 0.5),
+        (TypeError, "unsupported", lambda code: 1 + code),
+        (IndexError, "out of range", lambda code: code[5]),
+        (ValueError, "first axis", lambda code: code[0, 1]),
+        (ValueError, "`factor`", lambda code: 2**64 * code),
+        (ValueError, "multiple", lambda code: 2**30 * kl.Code(0 * code.coordinates) * 2),
+        (ValueError, r"seed\.shape", lambda code: kl.Code(code.coordinates, [1, 2])),
+        (ValueError, "`seed`", lambda code: kl.Code(code.coordinates, [1, 2, 3, 4, -5])),
+        (ValueError, "`seed`", lambda code: kl.Code(code.coordinates, np.ones(5))),
+    ],
+)
+def test_what_is_not_in_the_group_is_refused(codes, error, message, act):
+    with pytest.raises(error, match=message):
+        act(codes[0])
