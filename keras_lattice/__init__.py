@@ -4,7 +4,7 @@ from keras_lattice import backend, moved
 
 backend.require_supported()
 
-from keras_lattice import compression, distributions, entropy, exporting, lattices, layers, photo
+from keras_lattice import compression, distributions, entropy, lattices, layers, photo
 from keras_lattice._tokens.levels import suggest_levels
 from keras_lattice.compression import FormatError, LatticeCoder
 from keras_lattice.entropy import LatticeEntropyModel
@@ -67,5 +67,4 @@ else:
     for _name in _TENSORFLOW_MODELS:
         _register(backend.refuse_loading(_name))
 
-exporting.install()
 moved.install()

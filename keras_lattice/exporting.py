@@ -5,7 +5,8 @@ layer must keep to what they translate well, or refuse before a file is written.
 serve every format, because LiteRT has no float64 and TensorFlow's results depend on it.
 
 Keras has no hook that tells a layer about an export. So `install` wraps the public
-`keras.Model.export`, to note its documented arguments for as long as it runs.
+`keras.Model.export`, to note its documented arguments for as long as it runs. Importing the library
+does not do that: its first layer or search does.
 """
 
 import functools
@@ -29,6 +30,7 @@ class _Export(threading.local):
 _CURRENT = _Export()
 
 
+@functools.cache
 def install() -> None:
     """Wraps `keras.Model.export`. A model with none of this library's layers exports as before."""
     export = keras.Model.export
@@ -52,6 +54,7 @@ def install() -> None:
 
 def target() -> str | None:
     """Returns the `format` of the `Model.export` in progress, unless that is a SavedModel."""
+    install()  # A user's own layer may be searching a lattice, and will be exported later.
     return None if _CURRENT.format == _SAVED_MODEL else _CURRENT.format
 
 

@@ -1,15 +1,18 @@
 """What earlier releases offered is still there, and we lean on little that is private."""
 
+import functools
 import importlib
 import inspect
 import re
+from pathlib import Path
 
 import keras
+import pytest
 import tensorflow as tf
 
 from keras_lattice import internals
 from keras_lattice_cli import create_parser
-from tests.common import ROOT
+from tests.common import ROOT, run_python
 from tests.golden import interface
 
 RELEASED = interface.releases()
@@ -53,19 +56,70 @@ def test_every_released_flag_and_registered_name_is_there():
     assert {name for name, _ in released("keras")} <= set(interface.registered())
 
 
-def test_private_names_of_keras_and_tensorflow_stay_in_two_files():
-    private = re.compile(
-        r"keras\.src|tensorflow\.python|__internal__|_keras_history|_inbound_nodes"
-    )
-    theirs = {
-        name
-        for name in dir(keras.Model) + dir(tf.distribute.StrategyExtended)
-        if re.match("_[a-z]", name)
+@functools.cache
+def private_names():
+    """Those on the classes of Keras and TensorFlow, and those that Keras sets on other objects."""
+    names = dir(keras.Model) + dir(tf.distribute.StrategyExtended)
+    on_classes = {name for name in names if re.match("_[a-z]", name)}
+
+    def found(pattern, paths):
+        return {name for path in paths for name in re.findall(pattern, path.read_text("utf-8"))}
+
+    theirs = found(r'[."](_[a-z]\w+)', Path(keras.__file__).parent.rglob("*.py"))
+    paths = list(ROOT.glob("keras_lattice*/**/*.py"))
+    ours = found(r"(?:self\.|def )(_[a-z]\w+)", [p for p in paths if "_backend" not in p.parts])
+    ours |= {name for path in paths for name in (path.stem, path.parent.name)}
+    ours |= {"_asdict", "_fields", "_replace"}  # A named tuple's, which are public.
+    return on_classes | {"_initial_epoch", "_keras_mask"}, theirs - ours
+
+
+def private_uses(text):
+    on_classes, elsewhere = private_names()
+    return {
+        *re.findall(r"keras\.src|tensorflow\.python|__internal__", text),
+        *on_classes.intersection(re.findall(r"\b_\w+", text)),
+        *elsewhere.intersection(re.findall(r'(?<=[\w)\]]\.)_\w+|(?<=, ")_\w+', text)),
     }
-    for path in (ROOT / "keras_lattice").rglob("*.py"):
-        text = path.read_text("utf-8")
-        uses = [*private.findall(text), *theirs.intersection(re.findall(r"\b_\w+", text))]
-        assert bool(uses) == (path.name in ("internals.py", "tensorflow.py")), (path, uses)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "self.model._initial_epoch = 3",
+        'getattr(y, "_keras_mask", None)',
+        "x._keras_history",
+        "layer._inbound_nodes",
+        "def _maybe_symbolic_build(self):",
+        "from keras.src import backend",
+    ],
+)
+def test_the_guard_sees_a_private_name(line):
+    assert private_uses(line)
+
+
+def test_private_names_of_keras_and_tensorflow_stay_in_the_back_end():
+    package = ROOT / "keras_lattice"
+    uses = {
+        path.relative_to(package).as_posix(): private_uses(path.read_text("utf-8"))
+        for path in package.rglob("*.py")
+        if package / "_backend" not in path.parents
+    }
+    assert {(path, name) for path, names in uses.items() for name in names} <= {
+        ("internals.py", "_maybe_symbolic_build"),
+        ("experiments/resuming.py", "_initial_epoch"),
+    }
+
+
+def test_importing_leaves_the_export_of_other_models_alone():
+    script = """
+import keras
+export = keras.Model.export
+import keras_lattice as kl
+assert keras.Model.export is export
+kl.LatticeQuantizer("Z")
+assert keras.Model.export.__wrapped__ is export
+"""
+    run_python("-c", script)
 
 
 def test_tensorflow_still_tells_whether_xla_is_tracing():

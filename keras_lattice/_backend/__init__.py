@@ -6,6 +6,7 @@ define the names below. `interface.py` says what each name means.
 
 import importlib
 import types
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import keras
@@ -13,6 +14,8 @@ import keras
 from keras_lattice._backend.interface import Tensor as Tensor
 
 NAME: str = keras.backend.backend()
+# The packages that define tensors, and their back ends.
+_FRAMEWORKS = {"tensorflow": "tensorflow", "jax": "jax", "jaxlib": "jax", "torch": "torch"}
 
 if TYPE_CHECKING:
     from keras_lattice._backend import interface as _current
@@ -40,6 +43,7 @@ full_precision = _current.full_precision
 fused = _current.fused
 in_xla = _current.in_xla
 is_concrete = _current.is_concrete
+is_recording = _current.is_recording
 is_tensor = _current.is_tensor
 map_rows = _current.map_rows
 needs_fixed_shapes = _current.needs_fixed_shapes
@@ -47,6 +51,7 @@ next_stream = _current.next_stream
 placed = _current.placed
 precise_matmul = _current.precise_matmul
 put_rows = _current.put_rows
+recorded = _current.recorded
 replica_id = _current.replica_id
 reshape_after = _current.reshape_after
 scan = _current.scan
@@ -79,4 +84,36 @@ def is_tensor_or_variable(x: Any) -> bool:
 
 def to_numpy(x: Any) -> Any:
     """Returns a tensor's values as a NumPy array, whatever its device and its gradients."""
-    return _current.to_numpy(x.value if isinstance(x, keras.Variable) else x)
+    try:
+        return _current.to_numpy(x.value if isinstance(x, keras.Variable) else x)
+    except Exception as error:
+        if advice := _advice_on_foreign(x):
+            raise TypeError(advice) from error
+        raise
+
+
+def keras_mask(x: Any) -> Tensor | None:
+    """Returns the mask that Keras has attached to a tensor, if there is one."""
+    return getattr(x, "_keras_mask", None)
+
+
+def check_framework(*inputs: Any) -> None:
+    """Refuses another framework's tensor, or warns if Keras can copy it as a plain array."""
+    for x in inputs:
+        if advice := _advice_on_foreign(x):
+            to_numpy(x)
+            warnings.warn(f"{advice} Until then it is copied, and gets no gradient.", stacklevel=3)
+
+
+def _advice_on_foreign(x: Any) -> str | None:
+    if x is None or is_tensor(x) or not hasattr(x, "shape"):
+        return None
+    # A subclass of a framework's tensor may come from any package.
+    packages = [kind.__module__.partition(".")[0] for kind in type(x).__mro__]
+    for theirs in (_FRAMEWORKS[name] for name in packages if name in _FRAMEWORKS):
+        if theirs != NAME:
+            return (
+                f"Received a tensor of {theirs!r}, but Keras is set to {NAME!r}. Set the "
+                f"environment variable KERAS_BACKEND={theirs} before Keras is imported."
+            )
+    return None

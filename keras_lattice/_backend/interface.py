@@ -39,6 +39,9 @@ class Cell:
     holder: Any
     """What the layer must keep as an attribute for Keras to track the number."""
 
+    value: Any
+    """The number, as Python's."""
+
     def __init__(self, value: Any, dtype: str) -> None: ...
 
     def assign(self, value: Any) -> None:
@@ -116,6 +119,11 @@ def in_xla() -> bool:
     raise NotImplementedError
 
 
+def is_recording() -> bool:
+    """Tells whether `torch.compile` or `torch.export` records the ops, and unrolls Python loops."""
+    raise NotImplementedError
+
+
 def compiled(function: Function) -> Function:
     """Returns `function` traced once and not at every use. On PyTorch it is `placed`.
 
@@ -139,6 +147,11 @@ def while_loop(
 
 def needs_fixed_shapes() -> bool:
     """Tells whether the shapes of tensors must not depend on their values, or are best not to."""
+    raise NotImplementedError
+
+
+def recorded(method: Function) -> Function:
+    """Lets `torch.compile` take a layer's method into its graph, as it takes the layer's call."""
     raise NotImplementedError
 
 

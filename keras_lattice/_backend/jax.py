@@ -76,7 +76,7 @@ class Cell:
 
     def __init__(self, value: Any, dtype: str) -> None:
         self._is_integer = "int" in dtype
-        self._dtype = dtype
+        self.value, self._dtype = value, dtype
         self.holder = keras.random.SeedGenerator(0)
         # An initialiser works even while Keras is tracing a parent's `build`. `assign` would not.
         self.holder.state = keras.Variable(
@@ -84,6 +84,7 @@ class Cell:
         )
 
     def assign(self, value: Any) -> None:
+        self.value = value
         self.holder.state.assign(self._halves(value))
 
     def read(self) -> Any:
@@ -166,11 +167,15 @@ def in_xla() -> bool:
 needs_fixed_shapes = in_xla
 
 
+def is_recording() -> bool:
+    return False
+
+
 def _unchanged(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
-placed = uncompiled = _unchanged
+placed = recorded = uncompiled = _unchanged
 
 
 def float_bits(x: jax.Array) -> jax.Array:

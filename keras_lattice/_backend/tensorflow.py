@@ -72,10 +72,12 @@ OVERWRITING_OPS: dict[str, Callable[..., Any]] = {}
 
 class Cell:
     def __init__(self, value: Any, dtype: str) -> None:
+        self.value = value
         with tf.init_scope():
             self.holder = tf.Variable(value, trainable=False, dtype=dtype)
 
     def assign(self, value: Any) -> None:
+        self.value = value
         with tf.init_scope():
             self.holder.assign(value)
 
@@ -118,7 +120,7 @@ def _unchanged(function: Function) -> Function:
     return function
 
 
-fused = placed = uncompiled = wide = _unchanged
+fused = placed = recorded = uncompiled = wide = _unchanged
 
 
 def in_xla() -> bool:
@@ -127,6 +129,10 @@ def in_xla() -> bool:
 
 
 needs_fixed_shapes = in_xla
+
+
+def is_recording() -> bool:
+    return False
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -11,9 +11,11 @@ import torch
 from torch.utils.module_tracker import ModuleTracker
 
 from keras_lattice._backend.interface import OP_NAMES, State
-from keras_lattice._backend.torch_calls import is_recording
+from keras_lattice._backend.torch_calls import is_recording as is_recording
+from keras_lattice._backend.torch_calls import recorded as recorded
 from keras_lattice._backend.torch_module import LayerMixin as LayerMixin
-from keras_lattice._backend.torch_state import sublayers
+from keras_lattice._backend.torch_state import attributes as attributes
+from keras_lattice._backend.torch_state import seed_bytes
 
 
 def _reduction(reduce: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
@@ -43,6 +45,12 @@ def _take(x: torch.Tensor, indices: Any, axis: int = 0) -> torch.Tensor:
     return taken.reshape((*x.shape[:axis], *indices.shape, *x.shape[axis + 1 :]))
 
 
+def _segment_sum(values: torch.Tensor, segments: torch.Tensor, count: int) -> torch.Tensor:
+    # Keras's has a shape that depends on values, which an export cannot follow.
+    places = torch.where(segments < 0, count, segments)
+    return values.new_zeros(count + 1, *values.shape[1:]).index_add(0, places, values)[:-1]
+
+
 def _transpose(x: torch.Tensor, axes: Any = None) -> torch.Tensor:
     return x.permute(*(reversed(range(x.ndim)) if axes is None else axes))
 
@@ -65,6 +73,7 @@ OPS: dict[str, Callable[..., Any]] = {
     "ndtri": torch.special.ndtri,
     "pad": lambda x, widths: torch.nn.functional.pad(x, [n for ends in widths[::-1] for n in ends]),
     "repeat": lambda x, count, axis=None: torch.repeat_interleave(x, count, axis),
+    "segment_sum": _segment_sum,
     "softplus": torch.nn.functional.softplus,
     "sort": lambda x, axis=-1: torch.sort(x, axis).values,
     "split": lambda x, places, axis=0: list(torch.tensor_split(x, places, axis)),
@@ -86,22 +95,37 @@ OVERWRITING_OPS: dict[str, Callable[..., Any]] = {
 
 
 class Cell:
-    """A plain number will do, since a layer whose attribute is set is compiled again."""
+    """A plain number will do, since a layer whose attribute is set is compiled again.
+
+    An int64, such as a seed, is kept in a variable, where PyTorch's checkpoints can reach it.
+    """
 
     holder = None
 
     def __init__(self, value: Any, dtype: str) -> None:
-        self._value, self._dtype = value, dtype
+        self._number, self._dtype, self.variable = value, dtype, None
+        if dtype == "int64":
+            start = seed_bytes(int(value))
+            self.variable = keras.Variable(
+                lambda *_, **__: constant(start, "int32"), [len(start)], "int32", False, name="seed"
+            )
+
+    @property
+    def value(self) -> Any:
+        if self.variable is not None and is_concrete(stored := self.variable.value):
+            return int.from_bytes(stored.tolist(), "little")
+        return self._number
 
     def assign(self, value: Any) -> None:
-        self._value = value
+        self._number = value
+        if self.variable is not None:
+            self.variable.assign(seed_bytes(int(value)))
 
     def read(self) -> torch.Tensor:
-        return constant(self._value, self._dtype)
-
-
-def attributes(layer: Any) -> dict[str, Any]:
-    return {**vars(layer), **sublayers(layer)}
+        if self.variable is None:
+            return constant(self._number, self._dtype)
+        stored = self.variable.value.to(_device(), torch.int64)
+        return torch.sum(stored << torch.arange(0, 64, 8, device=stored.device))
 
 
 def is_tensor(x: Any) -> bool:
@@ -179,10 +203,35 @@ def while_loop(
 ) -> State:
     if torch.jit.is_tracing():
         raise RuntimeError("`torch.jit.trace` cannot record a loop whose length depends on data.")
+    if is_recording():
+        return _recorded_loop(condition, body, state)
     # Keras finds shapes by running a layer on "meta" tensors, which have no values to test.
     while not (flag := convert(condition(state))).is_meta and flag:
         state = body(state)
     return state
+
+
+def _recorded_loop(
+    condition: Callable[[State], torch.Tensor], body: Callable[[State], State], state: State
+) -> State:
+    def nested(tensors: Any) -> Any:
+        return keras.tree.pack_sequence_as(state, list(tensors))
+
+    def flat(nest: State) -> tuple[torch.Tensor, ...]:
+        # The loop's tensors must keep one layout, and share no memory.
+        layout = torch.contiguous_format
+        return tuple(tensor.clone(memory_format=layout) for tensor in keras.tree.flatten(nest))
+
+    # `torch.while_loop` is this op behind Dynamo, which cannot follow the body's NumPy.
+    last: State = nested(
+        torch.ops.higher_order.while_loop(
+            lambda *tensors: condition(nested(tensors)),
+            lambda *tensors: flat(body(nested(tensors))),
+            flat(state),
+            (),
+        )
+    )
+    return last
 
 
 def needs_fixed_shapes() -> bool:

@@ -1,36 +1,31 @@
-"""Runs a layer under `torch.compile` and `torch.func.functional_call`.
+"""Runs a layer under `torch.compile`.
 
 `torch.compile` first reads Python code with Dynamo, which cannot follow the NumPy that prepares a
 lattice's constants. So Dynamo is given a whole call as one function of tensors. The compiler's
 next stage runs that function, and records and fuses its ops like any others.
 """
 
-import threading
+import contextlib
+import contextvars
+import functools
 import uuid
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import keras
 import torch
+from keras.src.backend.common import global_state
 
-_Arguments = tuple[Any, ...]
-_Keywords = dict[str, Any]
-
-# A graph can hold a string but no Python object, so it refers to its layer by a key.
+# A graph can hold a string but no Python object, so it refers to layers and methods by keys.
 _LAYERS: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
-
-
-class _Recording(threading.local):
-    is_on = False
-
-
-_RECORDING = _Recording()
+_METHODS: dict[str, Callable[..., Any]] = {}
+_IS_RECORDING = contextvars.ContextVar("is_recording", default=False)
 
 
 def is_recording() -> bool:
     """Tells whether this thread is in a compiled call, where tensors may have no values."""
-    return torch.compiler.is_compiling() or _RECORDING.is_on
+    return torch.compiler.is_compiling() or _IS_RECORDING.get()
 
 
 @torch.compiler.disable
@@ -42,65 +37,66 @@ def forget_graphs(layer: Any) -> None:
 
 
 @torch.compiler.disable
-def outside_graph(function: Callable[..., Any], args: _Arguments, kwargs: _Keywords) -> Any:
+def outside_graph(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """Calls a function eagerly, between the compiled parts of a module."""
     return function(*args, **kwargs)
 
 
-def in_graph(layer: Any, args: _Arguments, kwargs: _Keywords) -> Any:
-    """Calls a layer as a part of the graph that is being compiled."""
-    values = _values(layer, _replacements(layer))
-    return _commit(layer, *_recorded_call(layer._graph_key, values, args, kwargs))
+@contextlib.contextmanager
+def surroundings(layer: Any, args: tuple[Any, ...]) -> Iterator[None]:
+    """Keeps a call on its input's device, and turns autocast off if the layer needs that."""
+    with contextlib.ExitStack() as stack:
+        if args and isinstance(args[0], torch.Tensor) and not args[0].is_meta:
+            device = args[0].device
+            stack.enter_context(keras.device(str(device)))
+            is_autocast = torch.is_autocast_enabled(device.type)
+            if layer._keeps_precision and is_autocast and not torch.compiler.is_dynamo_compiling():
+                stack.enter_context(torch.autocast(device.type, enabled=False))
+        yield
 
 
-def eagerly(layer: Any, args: _Arguments, kwargs: _Keywords) -> Any:
-    """Calls a layer with the parameters that PyTorch holds for it."""
-    if replacements := _replacements(layer):
-        return _commit(layer, *_pure_call(layer, _values(layer, replacements), args, kwargs))
-    return keras.layers.Layer.forward(layer, *args, **kwargs)
+def needs_keras(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    """Tells whether Dynamo must read Keras's `__call__`, whose checks slow a small batch down."""
+    has_mask = len(args) != 1 or kwargs.get("mask") is not None or hasattr(args[0], "_keras_mask")
+    has_keras_parent = global_state.get_global_attribute("current_call_ctx") is not None
+    return has_mask or has_keras_parent or layer.activity_regularizer is not None
 
 
-def _replacements(layer: Any) -> dict[str, torch.Tensor]:
-    """Finds the tensors that `functional_call` has swapped in, of which Keras knows nothing."""
-    own = getattr(layer, "_own_parameters", None)
-    if not own:
-        return {}
-    held = layer.torch_params
-    return {path: held[path] for path in own if path in held and held[path] is not own[path]}
+def recorded(method: Callable[..., Any]) -> Callable[..., Any]:
+    name = method.__qualname__
+    _METHODS[name] = method
 
+    @functools.wraps(method)
+    def call(layer: Any, *args: Any, **kwargs: Any) -> Any:
+        has_tensor = any(torch.is_tensor(x) for x in (*args, *kwargs.values()))
+        if not (torch.compiler.is_dynamo_compiling() and layer.built and has_tensor):
+            return method(layer, *args, **kwargs)
+        variables = layer._all_variables
+        values = [variable.value for variable in variables]
+        outputs, updates, losses = _pure_call(layer._graph_key, name, values, args, kwargs)
+        for variable, update in zip(variables, updates, strict=True):
+            if update is not None:
+                variable.assign(update)
+        for loss in losses:
+            layer.add_loss(loss)
+        # Dynamo lets Keras attach a mask only to the result of a plain op.
+        return tuple(y.clone() for y in outputs) if isinstance(outputs, tuple) else outputs.clone()
 
-def _variables(layer: Any) -> list[keras.Variable]:
-    return [*layer.variables, *layer.metrics_variables]
-
-
-def _values(layer: Any, replacements: dict[str, torch.Tensor]) -> list[torch.Tensor]:
-    return [replacements.get(variable.path, variable.value) for variable in _variables(layer)]
+    return call
 
 
 @torch.compiler.allow_in_graph
-def _recorded_call(key: str, values: list[torch.Tensor], args: Any, kwargs: Any) -> Any:
-    previous, _RECORDING.is_on = _RECORDING.is_on, True
-    try:
-        return _pure_call(_LAYERS[key], values, args, kwargs)
-    finally:
-        _RECORDING.is_on = previous
-
-
-def _pure_call(layer: Any, values: list[torch.Tensor], args: _Arguments, kwargs: _Keywords) -> Any:
+def _pure_call(key: str, name: str, values: list[torch.Tensor], args: Any, kwargs: Any) -> Any:
     """Returns the outputs, each variable's new value or `None`, and the losses that were added."""
-    variables = _variables(layer)
-    with keras.StatelessScope(list(zip(variables, values, strict=True)), True) as scope:
-        before = [scope.get_current_value(variable) for variable in variables]
-        outputs = keras.layers.Layer.forward(layer, *args, **kwargs)
+    layer, previous = _LAYERS[key], _IS_RECORDING.set(True)
+    variables = layer._all_variables
+    try:
+        scope = keras.StatelessScope(list(zip(variables, values, strict=True)), True)
+        with surroundings(layer, args), scope:
+            before = [scope.get_current_value(variable) for variable in variables]
+            outputs = _METHODS[name](layer, *args, **kwargs)
+    finally:
+        _IS_RECORDING.reset(previous)
     after = [scope.get_current_value(variable) for variable in variables]
     updates = [None if new is old else new for old, new in zip(before, after, strict=True)]
     return outputs, updates, scope.losses
-
-
-def _commit(layer: Any, outputs: Any, updates: list[Any], losses: list[torch.Tensor]) -> Any:
-    for variable, update in zip(_variables(layer), updates, strict=True):
-        if update is not None:
-            variable.assign(update)
-    for loss in losses:
-        layer.add_loss(loss)
-    return outputs

@@ -1,6 +1,5 @@
 """Makes a Keras layer behave as PyTorch's own modules do, inside a plain `torch.nn.Module`."""
 
-import contextlib
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -32,42 +31,64 @@ class LayerMixin:
     # with no parent yet, which infers, as on the other back ends, until `train` is called.
     _follows_mode: bool | None = None
     _was_listed_unbuilt = False
-    _keeps_precision = False
+    _all_variables: tuple[keras.Variable, ...] = ()
 
     def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.register_load_state_dict_pre_hook(torch_state.load)
+        self._modules[torch_state.CHILD] = torch_state.Tensors()
+        self.register_state_dict_pre_hook(lambda layer, *_: layer._track_variables())
+        self.register_load_state_dict_pre_hook(torch_state.prepare_load)
+        # The first batch may come in inference mode, whose tensors can never be trained.
+        self.build = torch.inference_mode(False)(self.build)
+
+    @property
+    def torch_params(self: Any) -> Any:
+        """The module that holds the tensors of the layer and its sublayers."""
+        return self._modules[torch_state.CHILD]
 
     def __call__(self: Any, *args: Any, **kwargs: Any) -> Any:
         if self._follows_mode and kwargs.get("training") is None:
             takes_mode = "training" in self.call_signature_parameters[len(args) :]
-            kwargs |= {"training": self.training} if takes_mode else {}
-        if not self.built and torch.compiler.is_dynamo_compiling():
-            return torch_calls.outside_graph(self._call_on_device, args, kwargs)
-        return self._call_on_device(*args, **kwargs)
-
-    def forward(self: Any, *args: Any, **kwargs: Any) -> Any:
+            kwargs = kwargs | ({"training": self.training} if takes_mode else {})
         if torch.compiler.is_dynamo_compiling():
-            if self._fits_in_graph(kwargs.get("training")):
-                return torch_calls.in_graph(self, args, kwargs)
-            return torch_calls.outside_graph(torch_calls.eagerly, (self, args, kwargs), {})
-        return torch_calls.eagerly(self, args, kwargs)
+            if not (self.built and self._fits_in_graph(kwargs.get("training"))):
+                return torch_calls.outside_graph(LayerMixin.__call__, self, *args, **kwargs)
+            if not torch_calls.needs_keras(self, args, kwargs):
+                return torch.nn.Module.__call__(self, *args, **kwargs)
+        with torch_calls.surroundings(self, args):
+            return super().__call__(*args, **kwargs)  # type: ignore[misc]
+
+    @torch_calls.recorded
+    def forward(self: Any, *args: Any, **kwargs: Any) -> Any:
+        if args and torch_calls.is_recording():
+            # Keras's `__call__` would have done these two things.
+            self._assert_input_compatibility(args[0])
+            if torch.is_tensor(args[0]) and self.autocast and args[0].is_floating_point():
+                args = args[0].to(getattr(torch, self.input_dtype)), *args[1:]
+        return super().forward(*args, **kwargs)  # type: ignore[misc]
 
     def __setattr__(self: Any, name: str, value: Any) -> None:
-        if isinstance(value, torch.nn.ParameterDict):
-            self._note_parameters(value)
-        clashes = isinstance(value, keras.layers.Layer) and hasattr(torch.nn.Module, name)
-        super().__setattr__(f"{name}_" if clashes else name, value)
+        is_layer = isinstance(value, keras.layers.Layer)
+        name += "_" if is_layer and hasattr(torch.nn.Module, name) else ""
+        super().__setattr__(name, value)
+        if is_layer:  # As a child module, it would give its weights a second name.
+            vars(self)[name] = self._modules.pop(name)
         if not name.startswith("_") and name != "training":
             torch_calls.forget_graphs(self)
+        if name == "built" and value:
+            self._track_variables()
 
     def __getattr__(self, name: str) -> Any:
-        is_alias = isinstance(name, _SavedName)
-        return super().__getattr__(f"{name}_" if is_alias else name)  # type: ignore[misc]
+        if isinstance(name, _SavedName):
+            return vars(self)[f"{name}_"]
+        return super().__getattr__(name)  # type: ignore[misc]
 
     def __dir__(self) -> list[str]:
-        clashing = (name for name in torch_state.sublayers(self) if hasattr(torch.nn.Module, name))
-        return [*super().__dir__(), *map(_SavedName, clashing)]
+        renamed = (name[:-1] for name in vars(self) if name.endswith("_"))
+        return [
+            *super().__dir__(),
+            *(_SavedName(n) for n in renamed if hasattr(torch.nn.Module, n)),
+        ]
 
     def __reduce__(self: Any) -> tuple[Any, ...]:
         # Keras copies and pickles a layer by saving it, which forgets what only PyTorch knows.
@@ -76,8 +97,11 @@ class LayerMixin:
 
     def __setstate__(self: Any, state: tuple[bool, bool | None, list[torch.Tensor]]) -> None:
         self.training, self._follows_mode, tensors = state
+        # An optimiser that was copied along with the layer holds these very tensors.
         for variable, tensor in zip(self.variables, tensors, strict=True):
-            variable.value.requires_grad_(tensor.requires_grad).data = tensor.data
+            variable._value = tensor
+        for layer in self._flatten_layers():
+            layer._track_variables()
 
     def train(self: Any, mode: bool = True) -> Any:
         if self._follows_mode is None:
@@ -85,56 +109,31 @@ class LayerMixin:
         return super().train(mode)  # type: ignore[misc]
 
     def named_modules(self: Any, *args: Any, **kwargs: Any) -> Iterator[tuple[str, Any]]:
-        # A parent's `parameters()` comes through here. Reading `torch_params` registers the weights
-        # of a layer that was built during one of Keras's symbolic calls.
-        if self.built:
-            _ = self.torch_params
-        elif self._follows_mode is not False:
+        # A parent's `parameters()` comes through here.
+        self._track_variables()
+        if not self.built and self._follows_mode is not False:
             self._was_listed_unbuilt = True
         yield from super().named_modules(*args, **kwargs)  # type: ignore[misc]
-
-    def state_dict(
-        self, *, destination: Any = None, prefix: str = "", keep_vars: bool = False
-    ) -> dict[str, Any]:
-        state: dict[str, Any] = {} if destination is None else destination
-        for name, value in torch_state.entries(self).items():
-            state[prefix + name] = value if keep_vars else value.detach()
-        return state
 
     def _apply(self: Any, convert: Callable[..., torch.Tensor], recurse: bool = True) -> Any:
         # `half()` and `to(dtype)` come through here, and Keras would not know of the new type.
         def move(tensor: torch.Tensor) -> torch.Tensor:
             moved = convert(tensor)
-            return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
+            moved = moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
+            return tensor if moved.is_meta else moved
 
-        for variable in (*self.variables, *self.metrics_variables):
-            if not (moved := move(variable.value.data)).is_meta:
-                variable.value.data = moved
+        self._track_variables()
+        for variable in self._all_variables:
+            variable.value.data = move(variable.value.data)
         return super()._apply(move, recurse)  # type: ignore[misc]
 
-    def _call_on_device(self, *args: Any, **kwargs: Any) -> Any:
-        with contextlib.ExitStack() as stack:
-            if args and isinstance(args[0], torch.Tensor) and not args[0].is_meta:
-                device = args[0].device
-                # Keras would move everything to its default device.
-                stack.enter_context(keras.device(str(device)))
-                if self._keeps_precision and torch.is_autocast_enabled(device.type):
-                    stack.enter_context(torch.autocast(device.type, enabled=False))
-            return super().__call__(*args, **kwargs)  # type: ignore[misc]
-
-    def _expect_weights(self, names: list[str]) -> None:
-        """Lets a layer see what a `state_dict` holds, just before it is built to load that."""
-
-    def _fits_in_graph(self, training: bool | None) -> bool:
-        """Tells whether a call has no loop, so that `torch.compile` can take it into its graph."""
-        return False
-
-    def _note_parameters(self: Any, parameters: torch.nn.ParameterDict) -> None:
-        """Sees Keras register the layer's variables with PyTorch, as it does after a build."""
-        # PyTorch's `requires_grad_()` and weight averages fail on parameters that are integers.
-        for path in [path for path, value in parameters.items() if not value.is_floating_point()]:
-            del parameters[path]
-        vars(self)["_own_parameters"] = dict(parameters)
+    def _track_variables(self: Any) -> None:
+        """Takes the place of Keras's way to register weights with PyTorch, as after a build."""
+        if torch_calls.is_recording():
+            return
+        self.torch_params.update(self)
+        held = *self.variables, *self.metrics_variables, *torch_state.seed(self).values()
+        vars(self)["_all_variables"] = held
         if self._was_listed_unbuilt and self.built and self.trainable_weights:
             self._was_listed_unbuilt = False
             warnings.warn(
@@ -144,6 +143,13 @@ class LayerMixin:
                 "you create the optimiser.",
                 stacklevel=2,
             )
+
+    def _expect_weights(self, names: list[str]) -> None:
+        """Lets a layer see what a `state_dict` holds, just before it is built to load that."""
+
+    def _fits_in_graph(self, training: bool | None) -> bool:
+        """Tells whether `torch.compile` can take a call into its graph."""
+        return not isinstance(self, keras.Model)
 
 
 def _note_parent(parent: torch.nn.Module, name: str, child: Any) -> None:

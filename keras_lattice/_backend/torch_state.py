@@ -1,6 +1,8 @@
-"""A layer's entries in a PyTorch `state_dict`, under names that are the same in every instance.
+"""Shows PyTorch a layer's variables, each under one name that is the same in every instance.
 
-Keras's own names hold a counter, as in `dense_3`, so they would not load into a second instance.
+Keras's own names hold a counter, as in `dense_3`. And the attribute `project_in.kernel` must stay
+one of Keras's variables, where PyTorch's tools expect a tensor. So all of a layer's tensors are
+attributes of one child module, as in `torch_params.project_in_kernel`.
 """
 
 import re
@@ -9,76 +11,121 @@ from typing import Any
 import keras
 import torch
 
+CHILD = "torch_params"
 _SHAPE = "input_shape"
-_SEED = "seed"
-_UNKNOWN_SIZE = -1
-# Tells a sublayer that the layer around it has loaded its weights.
-_LOADED = "_loaded"
+# A shape is padded, so that it loads into a layer that was built with another number of axes.
+_AXES, _UNKNOWN_SIZE, _NO_AXIS = 8, -1, -2
+_SEED_BYTES = 8
+# Hugging Face's loader sets this on each tensor that it read, and at the end on each module.
+_LOADED = "_is_hf_initialized"
 
 
-def sublayers(layer: Any) -> dict[str, Any]:
-    """Returns the Keras layers among a layer's attributes."""
-    children = layer.named_children()
-    return {name.removesuffix("_"): c for name, c in children if isinstance(c, keras.layers.Layer)}
+class _Tied(dict[str, torch.Tensor]):
+    """A module's tensors. When `functional_call` or an export swaps one, its variable follows."""
+
+    def __init__(self, variables: dict[str, keras.Variable]) -> None:
+        super().__init__({name: variable._value for name, variable in variables.items()})
+        self.variables = variables
+
+    def __setitem__(self, name: str, tensor: torch.Tensor) -> None:
+        super().__setitem__(name, tensor)
+        if name in self.variables:
+            self.variables[name]._value = tensor
 
 
-def entries(layer: Any) -> dict[str, torch.Tensor]:
-    """Returns the variables and the seed, and the input's shape for building a new instance."""
-    found = {}
-    shape = (layer.get_build_config() or {}).get("input_shape") if layer.built else None
-    if shape is not None:
-        found[_SHAPE] = torch.tensor([_UNKNOWN_SIZE if size is None else size for size in shape])
-    if isinstance(getattr(layer, "seed", None), int):
-        found[_SEED] = torch.tensor(layer.seed)
-    return found | _variables(layer)
+class Tensors(torch.nn.Module):
+    """A layer's floats as parameters, and its integers and its input's shape as buffers."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._initial: dict[str, torch.Tensor] = {}
+        self._awaits_loader = torch.get_default_device().type == "meta"
+        self._has_shape = False
+        self.register_buffer(_SHAPE, _shape_tensor(()))
+
+    def update(self, layer: Any) -> None:
+        """Lists the layer's variables as they now are."""
+        named = {_flat(path): v for path, v in _by_path(layer).items() if v._value is not None}
+        floats = {name: v for name, v in named.items() if v._value.is_floating_point()}
+        integers = _Tied({name: v for name, v in named.items() if name not in floats})
+        integers[_SHAPE] = self.get_buffer(_SHAPE)
+        shape = (keras.layers.Layer.get_build_config(layer) or {}).get(_SHAPE)
+        if shape and not self._has_shape:
+            integers[_SHAPE], self._has_shape = _shape_tensor(shape).to(integers[_SHAPE]), True
+        vars(self).update(_parameters=_Tied(floats), _buffers=integers)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(own := getattr(self, name, None), torch.Tensor):
+            if self._awaits_loader and not hasattr(value, _LOADED):
+                self._initial[name] = own.data
+            # The tensor stays the same object, since Keras and an optimiser hold it too.
+            own.data = value.detach().to(own.dtype)
+            return
+        # Hugging Face leaves random memory in what its checkpoint lacks.
+        while name == _LOADED and self._initial:
+            missing, initial = self._initial.popitem()
+            getattr(self, missing).copy_(initial)
+        super().__setattr__(name, value)
 
 
-def load(
-    layer: Any,
-    state: dict[str, Any],
-    prefix: str,
-    metadata: Any,
-    strict: bool,
-    missing: list[str],
-    unexpected: list[str],
-    errors: list[str],
-) -> None:
-    """A hook of `load_state_dict`, which builds the layer if need be and takes its entries out."""
-    if state.pop(prefix + _LOADED, False):
-        return
-    shape = state.pop(prefix + _SHAPE, None)
-    if shape is not None and not layer.built:
-        layer._expect_weights([key[len(prefix) :] for key in state if key.startswith(prefix)])
-        layer.build(tuple(None if size == _UNKNOWN_SIZE else size for size in shape.tolist()))
-    if prefix + _SEED in state:
-        layer.seed = int(state.pop(prefix + _SEED))
-    for name, own in _variables(layer).items():
-        given = state.pop(prefix + name, None)
-        if given is None:
-            missing.append(prefix + name)
-        elif given.shape != own.shape:
-            errors.append(
-                f"size mismatch for {prefix}{name}: the checkpoint has {tuple(given.shape)}, and "
-                f"the layer has {tuple(own.shape)}."
-            )
-        else:
-            own.data.copy_(given.detach())
-    # PyTorch goes on to look for Keras's names. It is given the parameters that it already has, so
-    # that `assign=True` cannot part them from Keras's variables.
-    for name, own in torch.nn.Module.named_parameters(layer, remove_duplicate=False):
-        state[prefix + name] = own
-    for name, module in layer.named_modules(remove_duplicate=False):
-        if name and hasattr(module, "_expect_weights"):
-            state[f"{prefix}{name}.{_LOADED}"] = True
+def attributes(layer: Any) -> dict[str, Any]:
+    """Returns a layer's attributes, with those that clash with PyTorch's under their own names."""
+    return {name.removesuffix("_"): x for name, x in (vars(layer) | layer._modules).items()}
 
 
-def _variables(layer: Any) -> dict[str, torch.Tensor]:
-    """Names each variable by the attributes that lead to it."""
+def seed(layer: Any) -> dict[str, keras.Variable]:
+    """Returns the variable that holds the layer's seed, if it has one. Keras does not list it."""
+    return {"seed": layer._seed_cell.variable} if hasattr(layer, "_seed_cell") else {}
+
+
+def seed_bytes(value: int) -> list[int]:
+    """Splits a seed into numbers so small that averaging checkpoints in floats keeps them."""
+    return list(value.to_bytes(_SEED_BYTES, "little"))
+
+
+def prepare_load(layer: Any, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """A hook of `load_state_dict`, which builds the layer if need be and renames older keys."""
+    inner = f"{prefix}{CHILD}."
+    given = state.pop(inner + _SHAPE, state.pop(prefix + _SHAPE, _shape_tensor(())))
+    sizes = [size for size in given.round().int().tolist() if size != _NO_AXIS]
+    shape = tuple(None if size == _UNKNOWN_SIZE else size for size in sizes)
+    if shape and not layer.built:
+        layer._expect_weights([key.rpartition(".")[2] for key in state if key.startswith(prefix)])
+        layer.build(shape)
+    layer._track_variables()
+    state[inner + _SHAPE] = _shape_tensor(shape) if shape else layer.torch_params.input_shape
+    for path, variable in _by_path(layer).items():
+        key = inner + _flat(path)
+        if prefix + path in state:  # Version 1 had the paths as keys, and the seed as one number.
+            old = state.pop(prefix + path)
+            state[key] = old.new_tensor(seed_bytes(int(old))) if path == "seed" else old
+        if key in state and state[key].is_floating_point() and "int" in variable.dtype:
+            state[key] = state[key].round()
+
+
+def _by_path(layer: Any) -> dict[str, keras.Variable]:
+    """Names the variables and the seed, in the order that optimisers' checkpoints rely on."""
+    named = _own_paths(layer) | seed(layer)
+    return dict(sorted(named.items(), key=lambda item: ("." not in item[0], item[0])))
+
+
+def _own_paths(layer: Any) -> dict[str, keras.Variable]:
     paths: dict[int, str] = {}
-    for name, child in sublayers(layer).items():
-        paths |= {id(value): f"{name}.{path}" for path, value in _variables(child).items()}
-    named: dict[str, torch.Tensor] = {}
+    for name, child in attributes(layer).items():
+        if name[:1] != "_" and isinstance(child, keras.layers.Layer):
+            paths |= {id(v): f"{name}.{path}" for path, v in _own_paths(child).items()}
+    named: dict[str, keras.Variable] = {}
     for variable in layer.variables:
-        name = paths.get(id(variable.value), re.sub(r"^variable_\d+$", "variable", variable.name))
-        named[f"{name}_{len(named)}" if name in named else name] = variable.value
+        name = paths.get(id(variable)) or re.sub(r"^variable_\d+$", "variable", variable.name)
+        named[f"{name}_{len(named)}" if name in named else name] = variable
     return named
+
+
+def _flat(path: str) -> str:
+    return path.replace(".", "_")
+
+
+def _shape_tensor(shape: Any) -> torch.Tensor:
+    is_flat = all(size is None or isinstance(size, int) for size in shape)
+    sizes = [_UNKNOWN_SIZE if size is None else size for size in shape] if is_flat else []
+    return torch.tensor(sizes + [_NO_AXIS] * (_AXES - len(sizes)), device="cpu")

@@ -33,7 +33,7 @@ def resolve(search: Search, step: Step) -> Tensor:
     """Returns each row's first point that is not overloaded, or the origin after 64 steps."""
     if _backend.in_xla():
         return _in_lanes(search, step)
-    advance = _step_all if exporting.target() else _step_overloaded
+    advance = _step_all if exporting.target() or _backend.is_recording() else _step_overloaded
     _, last = _backend.while_loop(
         lambda state: (state[0] < _MAX_ROUNDS) & ops.any(state[1].overloaded),
         lambda state: (state[0] + 1, advance(state[1], step, state[0])),

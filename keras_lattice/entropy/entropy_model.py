@@ -1,7 +1,6 @@
 """The layer that takes the place of rounding."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,17 +12,16 @@ from keras_lattice._backend import Tensor, ops
 from keras_lattice.entropy import densities
 from keras_lattice.entropy.arguments import Conditions, expand_mask
 from keras_lattice.entropy.quantizer import Quantizer, get_code
+from keras_lattice.layers._channels import Channels
 from keras_lattice.layers.base import broadcast_mask, fresh_key, resolve_seed
-from keras_lattice.networks.base import FullPrecisionLayer, Shape, serializable
+from keras_lattice.networks.base import BaseLayer, Shape, serializable
 from keras_lattice.networks.setting import Setting
 from keras_lattice_runtime.entropy import EntropyCoder, PassReader, PassWriter
 from keras_lattice_runtime.entropy._tables import Tables
 
-_DATA_FORMATS = ("channels_last", "channels_first")
-
 
 @serializable
-class LatticeEntropyModel(FullPrecisionLayer):
+class LatticeEntropyModel(BaseLayer):
     """Quantises `y` around its predicted mean `loc`, and codes it under its predicted `scale`.
 
     It takes the place of `loc + round(y - loc)` and its code length, in a model that was trained
@@ -73,6 +71,7 @@ class LatticeEntropyModel(FullPrecisionLayer):
         True
     """
 
+    _keeps_precision = True
     seed = Setting(checks.seed_setting, "int64")
 
     def __init__(
@@ -93,9 +92,7 @@ class LatticeEntropyModel(FullPrecisionLayer):
         self.learn_prior = learn_prior
         self.seed = resolve_seed(seed)
         self.seed_generator = keras.random.SeedGenerator(self.seed % 2**31)
-        if data_format is not None:
-            checks.one_of("data_format", data_format, _DATA_FORMATS)
-        self.data_format = data_format
+        self._channels, self.data_format = Channels(data_format), data_format
         self._code = get_code(self.quantizer, self.states, self.run_length)
         # Not int32, because TensorFlow keeps no such variable on a GPU.
         self._tables = [
@@ -110,13 +107,7 @@ class LatticeEntropyModel(FullPrecisionLayer):
         if len(input_shape) < 2 or not (channels := input_shape[axis]):
             expected = "a batch with known channels, to learn `loc` and `scale` for"
             raise checks.invalid("y.shape", expected, input_shape)
-        keras_differs = keras.config.image_data_format() == "channels_first" and axis > 1
-        if keras_differs and self.data_format is None:
-            warnings.warn(
-                "LatticeEntropyModel learns a prior for each channel of the last axis, but Keras's "
-                "`image_data_format` is 'channels_first'. Pass `data_format` to choose.",
-                stacklevel=2,
-            )
+        self._channels.warn_if_keras_differs(self, len(input_shape))
         zeros = np.zeros([channels, *[1] * len(input_shape[axis + 1 :])])
         self.prior_loc = self.add_filled("prior_loc", zeros)
         self.prior_log_scale = self.add_filled("prior_log_scale", zeros)
@@ -127,8 +118,8 @@ class LatticeEntropyModel(FullPrecisionLayer):
         self._decide_prior(loc, scale)
         # Keras takes only tensors by position, and takes a list for a structure of them.
         y = np.asarray(y) if isinstance(y, list | float | int) else y
-        kwargs |= dict(zip(("training", "mask", "step"), args, strict=False))
-        arguments = {"loc": loc, "scale": scale, **kwargs}
+        by_place = dict(zip(("training", "mask", "step"), args, strict=False))
+        arguments = {"loc": loc, "scale": scale, **kwargs, **by_place}
         return super().__call__(y, **{name: _for_keras(v) for name, v in arguments.items()})
 
     def call(
@@ -257,6 +248,9 @@ class LatticeEntropyModel(FullPrecisionLayer):
         if self.learn_prior is None:
             self.learn_prior = "prior_loc" in names
 
+    def _fits_in_graph(self, training: bool | None) -> bool:
+        return bool(training)
+
     def _build_for(self, shape: Shape, loc: Any, scale: Any) -> None:
         if not self.built:
             self._decide_prior(loc, scale)
@@ -318,7 +312,7 @@ def _outputs(values: Tensor, nats: Tensor, valid: Tensor) -> tuple[Tensor, Tenso
 
 def _choose_mask(y: Any, mask: Any, keras_mask: Any = None) -> Any:
     """Returns `mask`, or else the Keras mask of `y`, which always covers the leading axes."""
-    keras_mask = getattr(y, "_keras_mask", None) if keras_mask is None else keras_mask
+    keras_mask = _backend.keras_mask(y) if keras_mask is None else keras_mask
     if keras_mask is not None and (mask is None or mask is keras_mask):
         return broadcast_mask(keras_mask, y)
     return mask

@@ -30,8 +30,6 @@ _SCALED_BASIS = """
 class BarnesWall(Lattice):
     """BW16, of minimum norm 4: two groups of eight coordinates in the same glue coset."""
 
-    _search_loops = True
-
     def __init__(self) -> None:
         super().__init__("BW16", octets.parse_basis(_SCALED_BASIS))
         self._cosets = octets.CosetTable(octets.GLUE)

@@ -24,9 +24,6 @@ class Lattice(abc.ABC):
     `get_lattice`. Methods take arrays or tensors shaped `(..., dim)` and return tensors.
     """
 
-    # Whether the search takes a batch in chunks, one after another.
-    _search_loops = False
-
     def __init__(
         self, name: str, basis: npt.ArrayLike, reduced_basis: npt.ArrayLike | None = None
     ) -> None:

@@ -54,8 +54,6 @@ class Leech(Lattice):
     The search walks that three-section trellis, and is exact.
     """
 
-    _search_loops = True
-
     def __init__(self) -> None:
         super().__init__("Leech", octets.parse_basis(_SCALED_BASIS))
         self._cosets = octets.CosetTable((octets.GLUE[:, None] + _TWISTS).reshape(256, 8))

@@ -63,6 +63,8 @@ def first_minimum(values: Tensor) -> Tensor:
 
 def in_chunks(search: Search, x: Tensor, compiled_size: int) -> Tensor:
     """Runs `search` on a few vectors at a time, so that its tables stay small."""
+    if _backend.is_recording():  # A loop over chunks would tie the graph to one batch size.
+        return search(x)
     # Compiled code is fastest within the cache; separate ops need more work to pay for each.
     size = compiled_size if _backend.in_xla() else 256
     count, dim = ops.shape(x)[0], x.shape[1]

@@ -12,10 +12,11 @@ from keras_lattice._backend import Tensor, ops
 from keras_lattice._tokens.numbering import Numbering
 from keras_lattice.lattices.base import reshape_last
 from keras_lattice.layers import _cloning
+from keras_lattice.layers._channels import Channels
 from keras_lattice.layers.base import clear_masked
 from keras_lattice.layers.lattice_detokenizer import LatticeDetokenizer
 from keras_lattice.metrics import LayerUsage
-from keras_lattice.networks.base import FullPrecisionLayer, Shape
+from keras_lattice.networks.base import BaseLayer, Shape
 
 MAX_TRACKED_VOCABULARY = 2**24
 # Inputs this many times narrower or wider than the words get a warning. By then a few dozen words
@@ -25,20 +26,14 @@ _FAR_FROM_SCALE = 5
 _ENOUGH_VECTORS = 32
 
 
-class DefaultName(str):
-    """A default argument that can be told from the same string given by the caller."""
-
-
-CHANNELS_LAST = DefaultName("channels_last")
-
-
-class Tokenizer(FullPrecisionLayer):
+class Tokenizer(BaseLayer):
     """Cuts the channels into blocks, and turns each block into a word and its token.
 
     A subclass calls `_set_code`, and defines `_encode`, `_decode` and `_code_config`. Those see
     only rows of one block each, `(n, dim)`, with no masks and no bad values.
     """
 
+    _keeps_precision = True
     stages = 1
     # The standard deviation of the inputs that suit the words, or None if any does.
     _suitable_spread: float | None = None
@@ -54,9 +49,8 @@ class Tokenizer(FullPrecisionLayer):
     ) -> None:
         super().__init__(**kwargs)
         self.blocks = None if blocks is None else checks.integer("blocks", blocks)
-        formats = ("channels_last", "channels_first")
-        self.data_format = str(checks.one_of("data_format", data_format, formats))
-        self._format_was_given = data_format is not CHANNELS_LAST
+        self._channels = Channels(data_format)
+        self.data_format = self._channels.name
         self.track_usage, self.return_tokens = track_usage, return_tokens
         self._spread_was_checked = False
         self.supports_masking = True
@@ -96,22 +90,13 @@ class Tokenizer(FullPrecisionLayer):
         usage = getattr(self, "usage", None)
         return [*super().variables, *([usage.counts] if usage else [])]
 
-    @property
-    def _channel_axis(self) -> int:
-        return 1 if self.data_format == "channels_first" else -1
-
     def build(self, input_shape: Shape) -> None:
-        if len(input_shape) < 2 or (channels := input_shape[self._channel_axis]) is None:
+        axis = self._channels.axis(len(input_shape))
+        if len(input_shape) < 2 or (channels := input_shape[axis]) is None:
             raise checks.invalid("inputs.shape", "a batch with known channels", input_shape)
-        keras_differs = keras.config.image_data_format() != self.data_format
-        if keras_differs and len(input_shape) > 2 and not self._format_was_given:
-            warnings.warn(
-                f"{self.name!r} takes the last axis for the channels, although Keras's "
-                "`image_data_format` is 'channels_first'. Pass `data_format` to choose.",
-                stacklevel=2,
-            )
-        self._channels, self._blocks = channels, self._count_blocks(channels)
-        self.input_spec = keras.InputSpec(min_ndim=2, axes={self._channel_axis: channels})
+        self._channels.warn_if_keras_differs(self, len(input_shape))
+        self._channel_count, self._blocks = channels, self._count_blocks(channels)
+        self.input_spec = keras.InputSpec(min_ndim=2, axes={axis: channels})
         if self.blocks:
             size, policy = self.blocks * self._dim, self.dtype_policy
             self.project_in = keras.layers.Dense(size, dtype=policy, name="project_in")
@@ -132,10 +117,7 @@ class Tokenizer(FullPrecisionLayer):
 
     def call(self, inputs: Tensor, training: bool | None = False, mask: Any = None) -> Any:
         exporting.refuse_integer_activations("A tokenizer")
-        x = ops.cast(inputs, self.compute_dtype)
-        if self.data_format == "channels_first":
-            x = ops.transpose(x, [0, *range(2, len(x.shape)), 1])
-        x = clear_masked(x, mask)
+        x = clear_masked(self._channels.to_last(ops.cast(inputs, self.compute_dtype)), mask)
         x = self.project_in(x) if self.blocks else x
         self._check_spread(x, mask)
         rows, valid = self._screen(ops.reshape(x, [-1, self._dim]), _backend.dtype_name(inputs))
@@ -199,12 +181,10 @@ class Tokenizer(FullPrecisionLayer):
             # A `where` on the words would make the backward pass four times as slow under XLA.
             words = words - ops.cast(ops.where(valid, 0.0, np.nan), words.dtype)
         x = reshape_last(words, 1, [blocks * self._dim], like)
-        x = clear_masked(self.project_out(x) if self.blocks else x, mask)
-        if self.data_format == "channels_first":
-            last = len(x.shape) - 1
-            return ops.transpose(x, [0, last, *range(1, last)])
-        return x
+        x = self.project_out(x) if self.blocks else x
+        return self._channels.from_last(clear_masked(x, mask))
 
+    @_backend.recorded
     def detokenize(self, tokens: Any, mask: Any = None) -> Any:
         """Returns the `quantized` that came with `tokens` at inference.
 
@@ -235,7 +215,7 @@ class Tokenizer(FullPrecisionLayer):
         _, blocks = self._count_stages(tuple(token_shape))
         shape = list(token_shape[:-1])
         place = 1 if self.data_format == "channels_first" else len(shape)
-        shape.insert(place, self._channels if self.built else blocks * self._dim)
+        shape.insert(place, self._channel_count if self.built else blocks * self._dim)
         return tuple(shape)
 
     def _as_tokens(self, tokens: Any) -> Tensor:
@@ -278,7 +258,7 @@ class Tokenizer(FullPrecisionLayer):
 
     def compute_output_shape(self, input_shape: Shape) -> Any:
         positions = list(input_shape)
-        blocks = self._count_blocks(positions.pop(self._channel_axis))
+        blocks = self._count_blocks(positions.pop(self._channels.axis(len(input_shape))))
         token_shape = (*positions, self.stages * blocks * self._numbering.width)
         return (tuple(input_shape), token_shape) if self.return_tokens else tuple(input_shape)
 

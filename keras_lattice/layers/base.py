@@ -1,7 +1,6 @@
 """What the lattice layers share: blocks, masks and seeds."""
 
 import random
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,21 +10,22 @@ import numpy as np
 from keras_lattice import _backend, checks
 from keras_lattice._backend import Tensor, as_words, ops
 from keras_lattice.lattices import Lattice, NoiseKey, get_lattice
-from keras_lattice.networks.base import FullPrecisionLayer, Shape, serializable
+from keras_lattice.layers._channels import Channels
+from keras_lattice.networks.base import BaseLayer, FullPrecisionLayer, Shape, serializable
 
 __all__ = ["FullPrecisionLayer", "LatticeLayer", "Scale", "Shape", "serializable"]
 
 Scale = float | Sequence[float]
 
-_DATA_FORMATS = ("channels_last", "channels_first")
 
-
-class LatticeLayer(FullPrecisionLayer):
+class LatticeLayer(BaseLayer):
     """A layer whose channels are a whole number of blocks. A block is one lattice vector.
 
     Each block has a step Δ, by which the lattice is scaled. Subclasses compute with the channels
     last, whatever the `data_format`.
     """
+
+    _keeps_precision = True
 
     def __init__(
         self,
@@ -41,21 +41,13 @@ class LatticeLayer(FullPrecisionLayer):
         self._initial_scale = np.array(
             [checks.positive("scale", step) for step in np.ravel(steps).tolist()]
         )
-        self._has_default_format = data_format is None
-        self.data_format = checks.one_of(
-            "data_format", "channels_last" if data_format is None else data_format, _DATA_FORMATS
-        )
+        self._channels = Channels(data_format)
+        self.data_format = self._channels.name
         self.supports_masking = True
 
     def build(self, input_shape: Shape) -> None:
-        keras_format = keras.config.image_data_format()
-        if self._has_default_format and len(input_shape) > 2 and keras_format != self.data_format:
-            warnings.warn(
-                f"{type(self).__name__} takes the last axis as the channels, though Keras's "
-                f"`image_data_format` is {keras_format!r}. Give it a `data_format` to choose.",
-                stacklevel=2,
-            )
-        axis = self._channel_axis(input_shape)
+        self._channels.warn_if_keras_differs(self, len(input_shape))
+        axis = self._channels.axis(len(input_shape))
         size = input_shape[axis] if input_shape else None
         self.blocks = self.lattice.count_blocks(f"inputs.shape[{axis}]", size)
         if len(self._initial_scale) not in (1, self.blocks):
@@ -74,26 +66,16 @@ class LatticeLayer(FullPrecisionLayer):
         inputs = ops.cast(checks.as_tensor("inputs", inputs), self.compute_dtype)
         if not self.built:
             self.build(tuple(inputs.shape))
-        if self._channel_axis(inputs.shape) == 1:
-            inputs = ops.transpose(inputs, [0, *range(2, len(inputs.shape)), 1])
-        return clear_masked(inputs, mask)
-
-    def _in_data_format(self, x: Tensor) -> Tensor:
-        """Moves the channels from the last axis to where the inputs have them."""
-        if self._channel_axis(x.shape) == 1:
-            return ops.transpose(x, [0, len(x.shape) - 1, *range(1, len(x.shape) - 1)])
-        return x
-
-    def _channel_axis(self, shape: Shape) -> int:
-        return 1 if self.data_format == "channels_first" and len(shape) > 2 else -1
+        return clear_masked(self._channels.to_last(inputs), mask)
 
     def _without_channels(self, shape: Shape) -> Shape:
-        return (shape[0], *shape[2:]) if self._channel_axis(shape) == 1 else tuple(shape[:-1])
+        is_first = self._channels.axis(len(shape)) == 1
+        return (shape[0], *shape[2:]) if is_first else tuple(shape[:-1])
 
     def get_config(self) -> dict[str, Any]:
         scale = self._initial_scale.tolist()
         config = {"lattice": self.lattice.name, "scale": scale if len(scale) > 1 else scale[0]}
-        if not self._has_default_format:
+        if self._channels.was_given:
             config["data_format"] = self.data_format
         return {**super().get_config(), **config}
 

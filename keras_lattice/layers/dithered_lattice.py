@@ -8,6 +8,7 @@ import numpy as np
 from keras_lattice import _backend, checks, streams
 from keras_lattice._backend import Tensor, ops
 from keras_lattice.lattices import Code, Lattice, NoiseKey, ProductLattice
+from keras_lattice.lattices.noise import row_seeds
 from keras_lattice.layers.base import (
     LatticeLayer,
     Scale,
@@ -97,27 +98,26 @@ class DitheredLattice(LatticeLayer):
             outputs = ops.stop_gradient(self._quantize(frozen)) + (inputs - frozen)
         outputs = clear_masked(outputs, mask)
         if self.return_scale:
-            return self._in_data_format(outputs), self.scale + ops.zeros_like(outputs[..., :1])
-        return self._in_data_format(outputs)
+            return self._channels.from_last(outputs), self.scale + ops.zeros_like(outputs[..., :1])
+        return self._channels.from_last(outputs)
 
+    @_backend.recorded
     @_backend.wide
-    def encode(
-        self, inputs: Any, seed: int | NoiseKey | None = None, first_index: int = 0
-    ) -> Tensor:
+    def encode(self, inputs: Any, seed: Any = None, first_index: int = 0) -> Tensor:
         """Returns the int32 coordinates of `K(inputs + U)`, `(batch, ..., blocks * dim)`.
 
         Args:
             inputs: As for a call, or a stream of such batches.
             seed: The dither's seed, which is the layer's own by default, or a whole `NoiseKey`.
+                With a seed for each row, a row gets the dither that it would get alone.
             first_index: The place of the batch's first example in its data set.
         """
         inputs = self._prepare(streams.gather(inputs))
         return self.grid.encode(inputs, self.dither(inputs, self._key(inputs, seed, first_index)))
 
+    @_backend.recorded
     @_backend.wide
-    def decode(
-        self, codes: Any, seed: int | NoiseKey | None = None, first_index: int = 0
-    ) -> Tensor:
+    def decode(self, codes: Any, seed: Any = None, first_index: int = 0) -> Tensor:
         """Returns `K(inputs + U) - U` from the codes, seed and first index of `encode`.
 
         `codes` may also be a `Code`, which knows its own dither.
@@ -127,13 +127,13 @@ class DitheredLattice(LatticeLayer):
         if _backend.dtype_name(integers) in ("float16", "bfloat16"):
             expected = "an integer type, since half precision rounds codes"
             raise checks.invalid("codes.dtype", expected, _backend.dtype_name(integers))
-        self._prepare(self._in_data_format(integers))
+        self._prepare(self._channels.from_last(integers))
         if isinstance(codes, Code):
             latents = codes.latents(self.grid)
         else:
             points = self.grid.points(integers)
             latents = points - self.dither(integers, self._key(integers, seed, first_index))
-        return self._in_data_format(ops.cast(latents, self.compute_dtype))
+        return self._channels.from_last(ops.cast(latents, self.compute_dtype))
 
     def dither(self, like: Tensor, key: NoiseKey, dtype: Any = np.float64) -> Tensor:
         """Returns the `U` that `key` names, shaped like `like`, whose channels come last."""
@@ -150,7 +150,12 @@ class DitheredLattice(LatticeLayer):
             return seed
         examples = ops.shape(like)[0] if len(like.shape) > 1 else 1
         seed = DitheredLattice.seed.read(self) if seed is None else seed
-        return NoiseKey.for_batch(seed, examples, first_index)
+        if not len(seed.shape if _backend.is_tensor(seed) else np.shape(seed)):
+            return NoiseKey.for_batch(seed, examples, first_index)
+        if _backend.is_tensor(seed) and not _backend.is_concrete(seed):
+            return NoiseKey.for_batch(seed, 1, first_index)  # The one index broadcasts.
+        rows = examples if isinstance(examples, int) else len(seed)
+        return NoiseKey(*row_seeds(seed, rows, first_index))
 
     def save_own_variables(self, store: Any) -> None:
         super().save_own_variables(store)
@@ -162,12 +167,9 @@ class DitheredLattice(LatticeLayer):
             self.seed = int(np.asarray(stored.pop("seed")))
         super().load_own_variables(stored)
 
-    def _fits_in_graph(self, training: bool | None) -> bool:
-        return not self.lattice._search_loops
-
     def compute_output_shape(self, input_shape: Shape) -> Any:
         if self.return_scale:
-            axis = self._channel_axis(input_shape)
+            axis = self._channels.axis(len(input_shape))
             blocks = self.lattice.count_blocks(f"inputs.shape[{axis}]", input_shape[axis])
             return input_shape, (*self._without_channels(input_shape), blocks)
         return input_shape

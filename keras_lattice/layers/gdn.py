@@ -10,7 +10,8 @@ from keras import ops
 from keras_lattice import _backend, checks
 from keras_lattice._backend import Tensor
 from keras_lattice.layers._bounds import bounded
-from keras_lattice.networks.base import FullPrecisionLayer, Shape, serializable
+from keras_lattice.layers._channels import Channels
+from keras_lattice.networks.base import BaseLayer, Shape, serializable
 
 # These three have the values that tensorflow-compression and CompressAI use.
 _PEDESTAL = 2.0**-36  # It is added under the root, so that a parameter of 0 still has a gradient.
@@ -19,7 +20,7 @@ _INITIAL_GAMMA = 0.1
 
 
 @serializable
-class GDN(FullPrecisionLayer):
+class GDN(BaseLayer):
     """Divides each channel by a learned norm of all the channels at the same position.
 
         y[i] = x[i] / (beta[i] + sum(gamma[j, i] * abs(x[j]) ** power for j)) ** (1 / power)
@@ -44,6 +45,8 @@ class GDN(FullPrecisionLayer):
         array([[0.8, 2. ]], dtype=float32)
     """
 
+    _keeps_precision = True
+
     def __init__(
         self, inverse: bool = False, power: int = 2, data_format: str | None = None, **kwargs: Any
     ) -> None:
@@ -51,9 +54,7 @@ class GDN(FullPrecisionLayer):
         self.inverse = bool(inverse)
         self.power = checks.integer("power", power, 1, 2)
         data_format = keras.config.image_data_format() if data_format is None else data_format
-        self.data_format = checks.one_of(
-            "data_format", data_format, ("channels_last", "channels_first")
-        )
+        self.data_format = Channels(data_format).name
         self._axis = -1 if data_format == "channels_last" else 1
         self.supports_masking = True
 

@@ -7,11 +7,11 @@ import keras
 
 from keras_lattice._backend import Tensor
 from keras_lattice.layers import _cloning
-from keras_lattice.networks.base import FullPrecisionLayer, Shape, serializable
+from keras_lattice.networks.base import BaseLayer, Shape, serializable
 
 
 @serializable
-class LatticeDetokenizer(FullPrecisionLayer):
+class LatticeDetokenizer(BaseLayer):
     """Applies a tokenizer's `detokenize`. That method creates one when given a `keras.Input`.
 
     Args:
@@ -28,6 +28,8 @@ class LatticeDetokenizer(FullPrecisionLayer):
         >>> tuple(layer(np.array([[999], [0]])).shape)
         (2, 4)
     """
+
+    _keeps_precision = True
 
     def __init__(self, tokenizer: Any, **kwargs: Any) -> None:
         super().__init__(**kwargs)

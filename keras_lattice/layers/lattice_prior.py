@@ -141,7 +141,7 @@ class LatticePrior(LatticeLayer):
 
         The result is a TensorFlow Probability distribution, so this method needs TensorFlow.
         """
-        dither = self._prepare(self._in_data_format(checks.as_tensor("dither", dither)))
+        dither = self._prepare(self._channels.from_last(checks.as_tensor("dither", dither)))
         law = self.probability_model.law()
         return distributions.LatticePMF(self.lattice, law, dither, self._steps(scale))
 
@@ -152,9 +152,6 @@ class LatticePrior(LatticeLayer):
         if scale.shape != () and scale.shape[-1] not in (1, self.blocks):
             raise checks.invalid("scale.shape[-1]", f"1 or {self.blocks}", scale.shape[-1])
         return scale * constant_like(scale, np.ones(self.blocks))
-
-    def _fits_in_graph(self, training: bool | None) -> bool:
-        return not self.lattice._search_loops
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return self._without_channels(input_shape)

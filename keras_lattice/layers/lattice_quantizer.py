@@ -57,10 +57,9 @@ class LatticeQuantizer(LatticeLayer):
         else:
             blocks = self.lattice.quantize(blocks)
         smooth = inputs if self.straight_through else 0 * inputs
-        return self._in_data_format(clear_masked(substitute(smooth, grid.from_unit(blocks)), mask))
-
-    def _fits_in_graph(self, training: bool | None) -> bool:
-        return not self.lattice._search_loops
+        return self._channels.from_last(
+            clear_masked(substitute(smooth, grid.from_unit(blocks)), mask)
+        )
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape

@@ -17,8 +17,9 @@ from keras_lattice._tokens.quotient import Modulus
 from keras_lattice._tokens.stages import BoxStages, VoronoiStages, gaussian_scale
 from keras_lattice._tokens.voronoi_code import VoronoiCode
 from keras_lattice.lattices import Lattice, get_lattice
-from keras_lattice.layers._tokenizer import CHANNELS_LAST, DefaultName, Tokenizer
+from keras_lattice.layers._channels import CHANNELS_LAST, DefaultName
 from keras_lattice.layers._tokenizer import MAX_TRACKED_VOCABULARY as MAX_TRACKED_VOCABULARY
+from keras_lattice.layers._tokenizer import Tokenizer
 from keras_lattice.layers.base import fresh_key, resolve_seed
 from keras_lattice.networks.base import serializable
 from keras_lattice.networks.setting import Setting
@@ -200,6 +201,7 @@ class LatticeTokenizer(Tokenizer):
         parts = [self._stages.part(values, stage) for stage, values in enumerate(digits)]
         return self._stages.output(_sum(parts), self.compute_dtype)
 
+    @_backend.recorded
     @_backend.wide
     def add(self, first: Any, second: Any) -> Tensor:
         """Adds tokens as the lattice points that they stand for, modulo the nesting."""
@@ -208,6 +210,7 @@ class LatticeTokenizer(Tokenizer):
             self.code.quotient.reduce(left + right), left_valid & right_valid
         )
 
+    @_backend.recorded
     @_backend.wide
     def negate(self, tokens: Any) -> Tensor:
         """Returns the tokens that add to `tokens` to give token 0."""

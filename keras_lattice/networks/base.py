@@ -1,41 +1,46 @@
 """What all of this library's layers share."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import keras
 import numpy as np
 
-from keras_lattice import _backend
-from keras_lattice.networks.composite import Composite
+from keras_lattice import _backend, exporting
 
 Shape = tuple[int | None, ...]
 
 serializable = keras.saving.register_keras_serializable("keras_lattice")
 
 
-class FullPrecisionLayer(Composite):
-    """Computes in float32 under a half-precision policy, whose rounding would merge codes."""
+class BaseLayer(_backend.LayerMixin, keras.layers.Layer):
+    """A layer whose sublayers start frozen if it is, and load as frozen or quantised as saved.
 
-    _keeps_precision = True  # PyTorch's autocast is turned off inside the layer too.
+    A subclass that sets `_keeps_precision` computes in float32 under a half-precision policy and
+    under PyTorch's autocast, whose rounding would merge codes.
+    """
 
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        if self.compute_dtype != "float64":
+    _keeps_precision = False
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        exporting.install()
+        if self._keeps_precision and self.compute_dtype != "float64":
             self.dtype_policy = "float32"
 
-    @property
-    def dtype_policy(self) -> Any:
-        """Keras's policy for the layer. Setting it to half precision sets it to float32."""
-        return super().dtype_policy
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        _backend.check_framework(*args, *kwargs.values())
+        return super().__call__(*args, **kwargs)
 
-    @dtype_policy.setter
+    @keras.layers.Layer.dtype_policy.setter  # type: ignore[untyped-decorator]
     def dtype_policy(self, value: Any) -> None:
         is_half = keras.dtype_policies.get(value).compute_dtype in ("float16", "bfloat16")
-        Composite.dtype_policy.fset(self, "float32" if is_half else value)
+        policy = "float32" if is_half and self._keeps_precision else value
+        keras.layers.Layer.dtype_policy.fset(self, policy)
 
     def add_weight(self, *args: Any, **kwargs: Any) -> keras.Variable:
-        """Adds a weight that keeps its precision inside a half-precision model."""
-        return super().add_weight(*args, **{"autocast": False, **kwargs})
+        """Adds a weight, which keeps its precision in a half-precision model if the layer does."""
+        return super().add_weight(*args, **{"autocast": not self._keeps_precision, **kwargs})
 
     def add_filled(self, name: str, values: Any, **kwargs: Any) -> keras.Variable:
         """Adds a weight that starts at `values`."""
@@ -45,3 +50,50 @@ class FullPrecisionLayer(Composite):
             initializer=lambda shape, dtype: _backend.constant(values, dtype),
             **kwargs,
         )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, keras.layers.Layer) and not self.trainable:
+            value.trainable = False
+        super().__setattr__(name, value)
+
+    def get_build_config(self) -> dict[str, Any] | None:
+        config = super().get_build_config()
+        states = {path: state for path, layer in _sublayers(self) if (state := _state(layer))}
+        return {**config, "sublayers": states} if config and states else config
+
+    def build_from_config(self, config: dict[str, Any]) -> None:
+        super().build_from_config({k: v for k, v in config.items() if k != "sublayers"})
+        if "sublayers" not in config:
+            return
+        for path, layer in _sublayers(self):
+            state = config["sublayers"].get(path, {})
+            layer.trainable = not state.get("frozen")
+            if "quantized" in state and not layer.quantization_mode:
+                options = keras.saving.deserialize_keras_object(state["quantization_config"])
+                layer.quantize(state["quantized"], config=options)
+
+
+class FullPrecisionLayer(BaseLayer):
+    """A released name, for subclasses outside this library."""
+
+    _keeps_precision = True
+
+
+def _sublayers(layer: keras.layers.Layer, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yields parents before their children, each with a path that does not depend on names."""
+    is_graph = isinstance(layer, keras.Sequential | keras.Function)
+    children = enumerate(layer.layers) if is_graph else _backend.attributes(layer).items()
+    for name, child in children:
+        if isinstance(child, keras.layers.Layer):
+            yield f"{prefix}{name}", child
+            yield from _sublayers(child, f"{prefix}{name}/")
+
+
+def _state(layer: keras.layers.Layer) -> dict[str, Any]:
+    state: dict[str, Any] = {} if layer.trainable else {"frozen": True}
+    if layer.quantization_mode:
+        state["quantized"] = layer.quantization_mode
+        state["quantization_config"] = keras.saving.serialize_keras_object(
+            layer.quantization_config
+        )
+    return state

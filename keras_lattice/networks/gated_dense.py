@@ -6,12 +6,11 @@ import keras
 
 from keras_lattice import checks
 from keras_lattice._backend import Tensor, ops
-from keras_lattice.networks.base import Shape, serializable
-from keras_lattice.networks.composite import Composite
+from keras_lattice.networks.base import BaseLayer, Shape, serializable
 
 
 @serializable
-class GatedDense(Composite):
+class GatedDense(BaseLayer):
     """Computes `relu(sigmoid(x G + g) * (x A + a))`.
 
     Args:
@@ -37,9 +36,6 @@ class GatedDense(Composite):
     def call(self, inputs: Tensor) -> Tensor:
         gates, values = ops.split(self.dense(inputs), 2, -1)
         return ops.sigmoid(gates) * ops.relu(values)
-
-    def _fits_in_graph(self, training: bool | None) -> bool:
-        return True
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return (*input_shape[:-1], self.units)

@@ -4,11 +4,13 @@ import numpy as np
 
 from keras_lattice._backend import ops
 from keras_lattice.distributions import LaplaceLaw
-from keras_lattice.networks.base import FullPrecisionLayer, Shape
+from keras_lattice.networks.base import BaseLayer, Shape
 
 
-class LaplaceWeights(FullPrecisionLayer):
+class LaplaceWeights(BaseLayer):
     """Learns a decay rate for each coordinate."""
+
+    _keeps_precision = True
 
     def build(self, input_shape: Shape) -> None:
         self.log_rate = self.add_filled("log_rate", np.zeros(input_shape[-1] or 0))

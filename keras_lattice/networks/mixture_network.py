@@ -8,12 +8,12 @@ from keras_lattice import _backend
 from keras_lattice._backend import Tensor, ops
 from keras_lattice.distributions import LogisticMixture, SequentialLaw
 from keras_lattice.lattices.base import reshape_last
-from keras_lattice.networks.base import FullPrecisionLayer, Shape
+from keras_lattice.networks.base import BaseLayer, Shape
 
 MAX_DEFAULT_UNITS = 512
 
 
-class MixtureNetwork(FullPrecisionLayer):
+class MixtureNetwork(BaseLayer):
     """Gives each coordinate a mixture of logistics, and optionally a flag's logit.
 
     If autoregressive, they come from the earlier coordinates, through two masked hidden
@@ -25,6 +25,8 @@ class MixtureNetwork(FullPrecisionLayer):
         hidden_units: The width of the hidden layers. By default 10 a coordinate, up to 512.
         flags: Whether to give flag logits.
     """
+
+    _keeps_precision = True
 
     def __init__(
         self,

@@ -3,12 +3,11 @@
 import keras
 
 from keras_lattice._backend import Tensor, ops
-from keras_lattice.networks.base import Shape, serializable
-from keras_lattice.networks.composite import Composite
+from keras_lattice.networks.base import BaseLayer, Shape, serializable
 
 
 @serializable
-class ResidualBlock(Composite):
+class ResidualBlock(BaseLayer):
     """Adds two 3x3 convolutions, each after a ReLU, to its input. It starts as the identity.
 
     Call arguments:
@@ -28,9 +27,6 @@ class ResidualBlock(Composite):
 
     def call(self, inputs: Tensor) -> Tensor:
         return inputs + self.second(self.first(ops.relu(inputs)))
-
-    def _fits_in_graph(self, training: bool | None) -> bool:
-        return True
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape

@@ -30,7 +30,8 @@ class Setting:
             return self
         if self._name not in vars(layer):
             raise AttributeError(self._name)
-        return vars(layer)[self._name]
+        value = vars(layer)[self._name]
+        return value if _is_variable(value) else vars(layer)[self._cell].value
 
     def __set__(self, layer: Any, value: Any) -> None:
         if not _is_variable(value):

@@ -8,18 +8,20 @@ from keras_lattice._backend import ops
 from keras_lattice.distributions import ThetaLaw
 from keras_lattice.lattices import Lattice
 from keras_lattice.lattices.base import constant_like
-from keras_lattice.networks.base import FullPrecisionLayer, Shape
+from keras_lattice.networks.base import BaseLayer, Shape
 
 # Adam moves a weight by about its learning rate a step, and logits have far to go.
 _GAIN = 5.0
 
 
-class ThetaWeights(FullPrecisionLayer):
+class ThetaWeights(BaseLayer):
     """Learns a `ThetaLaw` for each block.
 
     The shell logits are free, but are stored relative to a discrete Gaussian of learned
     width, so that shells which the data seldom reach still get sensible ones.
     """
+
+    _keeps_precision = True
 
     def __init__(self, lattice: Lattice, threshold: int, max_norm: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)

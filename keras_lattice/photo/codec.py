@@ -12,8 +12,7 @@ from keras_lattice import checks, exporting
 from keras_lattice.entropy import LatticeEntropyModel
 from keras_lattice.internals import BuildsItself
 from keras_lattice.models import feeding
-from keras_lattice.networks.base import Shape, serializable
-from keras_lattice.networks.composite import Composite
+from keras_lattice.networks.base import BaseLayer, Shape, serializable
 from keras_lattice.photo import _inputs as inputs
 from keras_lattice.photo import network, objective, pyramid, serving
 from keras_lattice_runtime import _files as files
@@ -29,7 +28,7 @@ _TRAINING_LEVELS = network.LEVEL_KINDS
 
 
 @serializable
-class PhotoCodec(BuildsItself, Composite, keras.Model):
+class PhotoCodec(BuildsItself, BaseLayer, keras.Model):
     """A lossy codec for photographs, with one set of weights for every quality.
 
     A picture becomes a wavelet pyramid, which is coded from coarse to fine. A small network

@@ -1,6 +1,7 @@
 """One or more instances of every public layer. Each takes 16 channels."""
 
 import keras
+import numpy as np
 
 import keras_lattice as kl
 
@@ -35,3 +36,28 @@ def unseeded(create):
     layer = create()
     config = {**layer.get_config(), "name": None}
     return type(layer).from_config(config | ({"seed": None} if "seed" in config else {}))
+
+
+def _embedding():
+    table = keras.layers.Embedding(20, 16, weights=np.random.default_rng(0).normal(size=(20, 16)))
+    return kl.CompressedEmbedding.from_embedding(table, 10)
+
+
+def _detokenizer():
+    tokenizer = kl.FSQ((8, 5, 5), blocks=16)
+    tokenizer.build((None, 16))
+    return kl.layers.LatticeDetokenizer(tokenizer)
+
+
+# With the layers that the contract leaves out. These take `(batch, height, width, 16)`.
+EVERY_LAYER = LAYERS | {
+    "GDN": kl.GDN,
+    "gated": lambda: kl.layers.GatedDense(4),
+    "residual": kl.layers.ResidualBlock,
+    "embedding": _embedding,
+    "detokenizer": _detokenizer,
+}
+
+
+def takes_integers(layer):
+    return isinstance(layer, kl.CompressedEmbedding | kl.layers.LatticeDetokenizer)

@@ -338,3 +338,30 @@ def test_a_size_that_the_lattice_does_not_divide_is_refused():
 def test_bad_scales_are_refused(scale):
     with pytest.raises(ValueError, match="`scale` must be"):
         kl.LatticeQuantizer("E8", scale)(np.zeros((2, 16)))
+
+
+@slow
+@only_on("tensorflow", "jax")
+def test_a_tensor_of_another_framework_gets_advice():
+    import torch
+
+    x = torch.ones(2, 16, requires_grad=True)
+    calls = [create() for create in LAYERS.values()] + [kl.GDN(), kl.DitheredLattice("Z").encode]
+    for function in (*calls, kl.get_lattice("Z16").quantize):
+        with pytest.raises(TypeError, match="KERAS_BACKEND=torch"):
+            function(x)
+    # A tensor that Keras can read as an array has always been taken.
+    with pytest.warns(UserWarning, match="KERAS_BACKEND=torch"):
+        assert_same(kl.LatticeQuantizer("Z")(x.detach()), np.ones((2, 16), np.float32))
+
+
+def test_a_row_with_its_own_seed_gets_the_dither_that_it_would_get_alone():
+    layer, ids = kl.DitheredLattice("Z"), np.array([17, 2**62 + 1, 4, 2**40])
+    layer.build(X.shape)
+    alone = compiled(lambda x: [layer.encode(x[None, i], int(ids[i])) for i in range(4)])(X)
+    codes = compiled(lambda x: layer.encode(x, ids))(X)
+    assert_same(codes, np.concatenate(as_numpy(alone)))
+    traced = compiled(layer.encode)(X[::2], keras.ops.convert_to_tensor(ids[::2], "int32"))
+    assert_same(traced, as_numpy(codes)[::2])
+    code = kl.Code(codes, ids)
+    assert np.abs(as_numpy(compiled(lambda: layer.decode(code))()) - X).max() <= 0.5

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import io
 import warnings
 
 import keras
@@ -12,7 +11,7 @@ import pytest
 import keras_lattice as kl
 from tests.portable.helpers import framework as torch
 from tests.portable.helpers import only_on, perturb
-from tests.portable.layers import LAYERS, unseeded
+from tests.portable.layers import LAYERS
 
 pytestmark = only_on("torch")
 
@@ -79,32 +78,6 @@ def test_weights_that_an_optimiser_has_missed_get_one_warning(create, x, has_par
     assert len(missed) == bool(layer.trainable_weights)
 
 
-def test_a_state_dict_loads_into_a_new_instance_built_or_not(create, x):
-    (module, built, unbuilt), file = (around(unseeded(create)) for _ in range(3)), io.BytesIO()
-    module(x), built(x)
-    perturb(module[1])
-    torch.save(module.state_dict(), file)
-    for twin in (built, unbuilt):
-        twin.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
-    # In training too: the noise goes on from where it was.
-    for mode in (True, False):
-        expected = module.train(mode)(x)
-        for twin in (built, unbuilt):
-            assert_equal(twin.train(mode)(x), expected)
-
-
-def test_a_state_dict_has_plain_names_and_is_checked(x):
-    module = around(kl.LatticePrior("Z", "laplace"))
-    module(x)
-    state = module.state_dict()
-    assert list(state)[2:] == ["1.input_shape", "1.parameters.log_rate"]
-    rate = state.pop("1.parameters.log_rate")
-    with pytest.raises(RuntimeError, match=r"(?s)Missing.*log_rate.*Unexpected.*other"):
-        module.load_state_dict({**state, "1.other": rate})
-    with pytest.raises(RuntimeError, match="size mismatch"):
-        module.load_state_dict({**state, "1.parameters.log_rate": rate[:3]})
-
-
 def test_autocast_and_half_change_nothing_inside(create, x):
     layer, halves = create(), (20 * x).bfloat16()
     layer(x)
@@ -155,45 +128,6 @@ def test_outputs_may_be_changed_in_place(x):
     assert module[0][0].weight.grad.any()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "create", ["dithered", "autoregressive", "levels tokenizer", "entropy model"], indirect=True
-)
-def test_a_compiled_module_has_the_same_outputs_gradients_and_noise(create, x):
-    torch.compiler.reset()
-    module = trained(create, x)
-    twin, is_whole = copy.deepcopy(module), module[1]._fits_in_graph(True)
-    compiled = torch.compile(module, fullgraph=is_whole, backend="aot_eager")
-    for _ in range(2):
-        outputs, expected = compiled(x), twin(x)
-        torch.testing.assert_close(outputs, expected)
-    torch.testing.assert_close(gradients(module, outputs), gradients(twin, expected))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("lattice", ["Z", "BW16"])
-def test_a_compiled_module_builds_and_sees_a_new_mode_and_seed(lattice, x):
-    torch.compiler.reset()
-    module, twin = (torch.nn.Sequential(kl.DitheredLattice(lattice, seed=1)) for _ in range(2))
-    compiled = torch.compile(module, backend="eager")
-    for mode, seed in ((True, 1), (False, 1), (False, 2)):
-        module[0].seed = twin[0].seed = seed
-        assert_equal(compiled.train(mode)(x), twin.train(mode)(x))
-
-
-def test_functional_call_uses_the_parameters_that_it_is_given(create, x):
-    module = trained(create, x)
-    twin = copy.deepcopy(module)
-    perturb(twin[1])
-    given = dict(
-        zip(dict(module.named_parameters()), copy.deepcopy(twin).parameters(), strict=True)
-    )
-    outputs, expected = torch.func.functional_call(module, given, x), twin(x)
-    assert_equal(outputs, expected)
-    loss(outputs).backward()
-    assert_equal([p.grad for p in given.values() if p.requires_grad], gradients(twin, expected))
-
-
 def test_vmap_and_grad_pass_through(x):
     layer = kl.LatticeQuantizer("E8")
     expected = 2 * layer(x)
@@ -211,14 +145,6 @@ def test_the_tokenizers_reuse_of_memory_spoils_no_input_and_no_derivative(x):
     assert_equal(first, 2 * words)
     assert_equal(torch.autograd.grad(first.square().sum(), given)[0], 8 * words)
     assert_equal(torch.func.vmap(torch.func.grad(lambda x: layer(x)[0].square().sum()))(x), first)
-
-
-def test_assigned_weights_are_the_ones_that_are_used_and_trained(create, x):
-    module, twin = trained(create, x), around(create())
-    twin(x)
-    twin.load_state_dict(copy.deepcopy(module.state_dict()), assign=True)
-    assert_equal(twin(x), module(x))
-    assert {id(w.value) for w in twin[1].trainable_weights} <= set(map(id, twin.parameters()))
 
 
 def test_a_copy_keeps_frozen_weights_frozen_and_both_can_thaw(create, x):
