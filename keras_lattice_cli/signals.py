@@ -1,6 +1,7 @@
 """Lets a command clean up when it is told to end."""
 
 import contextlib
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -11,6 +12,8 @@ _REQUESTS_TO_END = [
 ]
 # Shells add this to the number of the signal that ended a program.
 _SIGNALLED = 128
+# Cleaning up may wait for a worker's long task. Docker allows 10 seconds before it kills.
+_SECONDS_TO_CLEAN_UP = 5
 
 
 @contextlib.contextmanager
@@ -27,6 +30,9 @@ def unwinding() -> Iterator[None]:
         received.append(number)
         # A second signal must not cut the cleaning short. `timeout` sends two.
         if len(received) == 1:
+            deadline = threading.Timer(_SECONDS_TO_CLEAN_UP, os._exit, [_SIGNALLED + number])
+            deadline.daemon = True
+            deadline.start()
             raise SystemExit(_SIGNALLED + number)
 
     try:

@@ -248,6 +248,44 @@ def test_a_command_that_is_told_to_end_leaves_no_partial_file(command, name):
     assert sorted(os.listdir()) == ["x.npy", "x.png"]
 
 
+@posix
+def test_a_command_whose_cleaning_up_hangs_still_ends():
+    hanging = """
+        from keras_lattice_cli import signals
+
+        signals._SECONDS_TO_CLEAN_UP = 0.1
+        with signals.unwinding():
+            try:
+                signal.raise_signal(signal.SIGTERM)
+            finally:
+                time.sleep(60)
+    """
+    assert run(hanging, check=False).returncode == 128 + signal.SIGTERM
+
+
+@posix
+@pytest.mark.slow
+def test_another_account_may_add_to_an_index_that_its_owner_has_shared():
+    if os.geteuid():
+        pytest.skip("only root can become another account")
+    sharing = """
+        import tempfile
+
+        with tempfile.TemporaryDirectory() as folder:
+            os.chmod(folder, 0o1777)
+            os.umask(0o077)
+            index = rt.VectorIndex.create(f"{folder}/x.klv", rt.VectorCodec.fit(x, 16))
+            index.add(x)
+            os.chmod(f"{folder}/x.klv", 0o666)
+            if not os.fork():
+                os.setuid(65534)
+                os._exit(index.add_codes(index.codes) != range(300, 600))
+            assert os.wait()[1] == 0
+            assert index.add(x) == range(600, 900)
+    """
+    run(sharing)
+
+
 def test_the_command_leaves_a_callers_signals_alone_and_runs_in_any_thread(monkeypatch):
     seen = []
     monkeypatch.setattr(
