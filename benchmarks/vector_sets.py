@@ -14,6 +14,7 @@ import numpy as np
 
 NAMES = ("scifact", "e5", "gpt2", "noise", "few", "small_sample", "shifted")
 NEIGHBOURS, NEAR_ROWS = 10, 1000
+MINILM = "sentence-transformers/all-MiniLM-L6-v2"
 
 
 @dataclasses.dataclass
@@ -71,15 +72,15 @@ def load(name: str, scifact: Path, cache: Path) -> VectorSet:
     if name == "gpt2":
         return gpt2_tokens(cache, "dot", 20_500)
     if name == "e5":
-        vectors = _cached(cache / "e5.npy", lambda: _e5_vectors(scifact, rng))
+        vectors = cached(cache / "e5.npy", lambda: _e5_vectors(scifact, rng))
         return VectorSet(vectors[400:], vectors[400:], vectors[:400], "cosine")
-    vectors = _cached(cache / "manual.npy", lambda: _manual_vectors(rng))
+    vectors = cached(cache / "manual.npy", lambda: _manual_vectors(rng))
     return VectorSet(sentences, vectors[300:], vectors[:300], "cosine")
 
 
 def gpt2_tokens(cache: Path, metric: str, count: int | None = None) -> VectorSet:
     """So many random rows of GPT-2's token table, or all. The first 500 are the queries."""
-    table = _cached(cache / "gpt2.npy", _gpt2_table)
+    table = cached(cache / "gpt2.npy", _gpt2_table)
     table = np.random.default_rng(0).permutation(table)[:count]
     return VectorSet(table[500:10_500], table[500:], table[:500], metric)
 
@@ -89,7 +90,7 @@ def read_lines(path: Path) -> list[dict[str, Any]]:
         return [json.loads(line) for line in file]
 
 
-def _cached(path: Path, make: Callable[[], np.ndarray]) -> np.ndarray:
+def cached(path: Path, make: Callable[[], np.ndarray]) -> np.ndarray:
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         np.save(path, make())
@@ -111,17 +112,17 @@ def _e5_vectors(scifact: Path, rng: np.random.Generator) -> np.ndarray:
     short = sorted({s for line in abstracts for s in line["sentences"] if 40 <= len(s) <= 100})
     texts = [f"query: {text}" for text in rng.permutation(claims)[:400]]
     texts += [f"passage: {text}" for text in rng.permutation(short)[:4000]]
-    return _embed("intfloat/e5-small-v2", texts)
+    return embed("intfloat/e5-small-v2", texts)
 
 
 def _manual_vectors(rng: np.random.Generator) -> np.ndarray:
     """Sentences of Python's reference manual, under the model that made SciFact's vectors."""
     sentences = re.split(r"(?<=\.) ", " ".join(" ".join(topics.values()).split()))
     short = sorted({sentence for sentence in sentences if 30 <= len(sentence) <= 160})
-    return _embed("sentence-transformers/all-MiniLM-L6-v2", rng.permutation(short).tolist())
+    return embed(MINILM, rng.permutation(short).tolist())
 
 
-def _embed(model: str, texts: list[str]) -> np.ndarray:
+def embed(model: str, texts: list[str]) -> np.ndarray:
     from sentence_transformers import SentenceTransformer
 
     return SentenceTransformer(model, device="cpu").encode(texts)
