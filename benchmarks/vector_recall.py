@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import vector_peers
 import vector_sets
+from keras_lattice_runtime.vectors._trellis import MAX_BITS, TABLE_UNIT
 from scipy.stats import norm
 from vector_sets import NEIGHBOURS, VectorSet
 
@@ -20,7 +21,6 @@ import keras_lattice_runtime as rt
 from keras_lattice_runtime import _plots as plots
 from keras_lattice_runtime._markdown import markdown
 from keras_lattice_runtime.vectors import _fitting
-from keras_lattice_runtime.vectors._trellis import MAX_BITS, TABLE_UNIT
 
 SIZES = (24, 48, 72, 96, 144, 192)
 TITLES = {

@@ -7,20 +7,18 @@ import numpy as np
 from keras import ops
 
 from keras_lattice import _backend
-from keras_lattice.networks.base import Shape, serializable
-from keras_lattice.networks.composite import Composite
+from keras_lattice.networks.base import BaseLayer, Shape, serializable
 from keras_lattice_runtime import _checks as checks
+from keras_lattice_runtime._directions import extra_pull
 
-# A window of the trellis has at most 16 bits, so it lies within this many bytes. Together they
-# make a number under 2 ** 24, which float32 holds exactly.
+# Every field of a code has at most 16 bits, so it lies within this many bytes. Together they make a
+# number under 2 ** 24, which float32 holds exactly.
 _WINDOW_BYTES = 3
-_BYTE = 256
-# The format's constant. Importing it from the runtime would load Numba.
-_PULL_DAMPING = 1 / 16
+_BYTE, _HALF_BYTE, _LENGTH_BITS = 256, 16, 16
 
 
 @serializable
-class CompressedEmbedding(Composite):
+class CompressedEmbedding(BaseLayer):
     """Stands in for a trained `keras.layers.Embedding`, in a fraction of its memory.
 
     The layer keeps each row as a code of `VectorCodec`, and decodes only the rows that a call asks
@@ -75,7 +73,7 @@ class CompressedEmbedding(Composite):
         self.values = add("values", layout["values"])
         self.gains = add("gains", axes)
         self.basis = add("basis", axes, self.output_dim)
-        self.centroids = add("centroids", _BYTE, self.output_dim)
+        self.centroids = add("centroids", layout.get("clusters", _BYTE), self.output_dim)
         self.scale_knots = add("scale_knots", _BYTE, 2)
         self.length_knots = add("length_knots", _BYTE, 2)
         self.built = True
@@ -93,6 +91,7 @@ class CompressedEmbedding(Composite):
             **kwargs: Those of any layer, such as `name`.
         """
         from keras_lattice_runtime.vectors import VectorCodec
+        from keras_lattice_runtime.vectors._additive_trellis import AdditiveTrellis
 
         if not isinstance(layer, keras.layers.Embedding) or not layer.built:
             raise checks.invalid("layer", "a `keras.layers.Embedding` that has been built", layer)
@@ -101,31 +100,33 @@ class CompressedEmbedding(Composite):
         table = _backend.to_numpy(layer.embeddings)
         codec = VectorCodec.fit(table, bytes_per_vector, metric="dot", seed=seed)
         model = codec._model
-        trellis = model.trellis
+        header, trellis = model.header, model.trellis
+        assert isinstance(trellis, AdditiveTrellis)
         layout = {
-            "coded_axes": len(model.bits),
-            "values": len(trellis.values),
-            "scale_bytes": model.scale_bytes,
+            "version": 2,
+            "coded_axes": len(model.gains),
+            "values": trellis.values.size,
+            "clusters": model.clusters,
+            "cluster_bits": header.cluster_bits,
+            "scale_bits": header.scale_bits,
             "is_normalised": model.is_normalised,
-            "has_length": model.has_length,
+            "has_length": header.has_length,
         }
         kwargs.setdefault("dtype", layer.dtype_policy)
         compressed = cls(
             len(table), codec.dim, codec.bytes_per_vector, layout, layer.mask_zero, **kwargs
         )
-        first, shift = np.divmod(8 * trellis.byte + trellis.shift.astype(int), 8)
         compressed.codes.assign(codec.encode(table))
-        window_bytes = np.minimum(first + np.arange(_WINDOW_BYTES)[:, None], model.size - 1)
-        compressed.window_bytes.assign(window_bytes.astype(np.int32))
-        bounds = [0.5**shift, trellis.mask + 1, trellis.entry]
-        compressed.window_bounds.assign(np.array(bounds, np.float32))
-        compressed.values.assign(trellis.values)
+        halves = (trellis.first + trellis.sources).T
+        compressed.window_bytes.assign(np.int32(halves // 2))
+        compressed.window_bounds.assign(np.float32(np.where(halves % 2, 1, 1 / _HALF_BYTE)))
+        compressed.values.assign(trellis.values.ravel())
         compressed.gains.assign(model.gains)
         compressed.basis.assign(np.float32(model.basis.T))
-        compressed.centroids.assign(np.float32(model.centroids))
-        compressed.scale_knots.assign(_with_slopes(model.scale_knots))
+        compressed.centroids.assign(model.centroids)
+        compressed.scale_knots.assign(_with_slopes(header.scale_knots))
         # Without a stored length, every row is multiplied by the codec's unit alone.
-        lengths = model.length_knots if model.has_length else np.ones(_BYTE + 1)
+        lengths = header.length_knots if header.has_length else np.ones(_BYTE + 1)
         compressed.length_knots.assign(_with_slopes(model.unit * lengths.astype(np.float64)))
         return compressed
 
@@ -158,29 +159,45 @@ class CompressedEmbedding(Composite):
 
         They mistranslate bitwise operations and integer remainders, so floats stand in for both.
         """
-        low, middle, high = (
-            ops.cast(ops.take(codes, self.window_bytes[index], axis=1), "float32")
-            for index in range(_WINDOW_BYTES)
-        )
-        shrink, size, entry = (self.window_bounds[index] for index in range(3))
-        shifted = ops.floor((low + _BYTE * (middle + _BYTE * high)) * shrink)
-        windows = shifted - size * ops.floor(shifted / size)
-        # This sum is of integers. As floats, a converter would reorder it and round it past 2^24.
-        places = ops.cast(entry, "int32") + ops.cast(windows, "int32")
-        values = ops.take(self.values, places, axis=0) * self.gains
-
-        scale_bytes = self.layout["scale_bytes"]
+        if "version" in self.layout:
+            values = self._additive_values(codes) * self.gains
+            cluster_bits, scale_bits = self.layout["cluster_bits"], self.layout["scale_bits"]
+        else:
+            values = self._window_values(codes) * self.gains
+            cluster_bits, scale_bits = 8, 8 * self.layout["scale_bytes"]
         if self.layout["is_normalised"]:
             values = _normalise(values)
-        residuals = ops.matmul(values, self.basis) * _number(
-            self.scale_knots, codes, 1, scale_bytes
-        )
-        centroids = ops.take(self.centroids, codes[:, 0], axis=0)
-        points = centroids + residuals
+        scales = _number(self.scale_knots, codes, cluster_bits, scale_bits)
+        clusters = ops.cast(_field(codes, 0, cluster_bits), "int32")
+        centroids = ops.take(self.centroids, clusters, axis=0)
+        points = centroids + ops.matmul(values, self.basis) * scales
         if not self.layout["has_length"]:
             return points * self.length_knots[0, 0]
-        points += centroids * (1 - _energy(points)) / (2 * _energy(centroids) + _PULL_DAMPING)
-        return _normalise(points) * _number(self.length_knots, codes, 1 + scale_bytes, 2)
+        points += centroids * extra_pull(_energy(points), _energy(centroids))
+        lengths = _number(self.length_knots, codes, cluster_bits + scale_bits, _LENGTH_BITS)
+        return _normalise(points) * lengths
+
+    def _additive_values(self, codes: _backend.Tensor) -> _backend.Tensor:
+        """Reads a version 2 trellis. The bounds shift each of an axis's three half-bytes down."""
+        starts = ops.arange(0, self.layout["values"], _WINDOW_BYTES * _HALF_BYTE, dtype="int32")
+        entries = []
+        for depth, byte in enumerate(self._bytes(codes)):
+            half = ops.cast(_bits(byte, self.window_bounds[depth], _HALF_BYTE), "int32")
+            entries.append(ops.take(self.values, starts + depth * _HALF_BYTE + half, axis=0))
+        return sum(entries)
+
+    def _window_values(self, codes: _backend.Tensor) -> _backend.Tensor:
+        """Reads a version 1 trellis."""
+        low, middle, high = self._bytes(codes)
+        shrink, size, entry = (self.window_bounds[index] for index in range(3))
+        windows = _bits(low + _BYTE * (middle + _BYTE * high), shrink, size)
+        # This sum is of integers. As floats, a converter would reorder it and round it past 2^24.
+        return ops.take(self.values, ops.cast(entry, "int32") + ops.cast(windows, "int32"), axis=0)
+
+    def _bytes(self, codes: _backend.Tensor) -> list[_backend.Tensor]:
+        """Returns the three bytes that each axis reads."""
+        places = (self.window_bytes[index] for index in range(_WINDOW_BYTES))
+        return [ops.cast(ops.take(codes, place, axis=1), "float32") for place in places]
 
 
 def _with_slopes(knots: np.ndarray) -> np.ndarray:
@@ -188,12 +205,26 @@ def _with_slopes(knots: np.ndarray) -> np.ndarray:
     return np.array([knots[:-1], np.diff(knots) / _BYTE], np.float32).T
 
 
-def _number(knots: Any, codes: _backend.Tensor, place: int, size: int) -> _backend.Tensor:
-    """Reads a number of one or two bytes from the codes' headers, as a column."""
-    found = ops.take(knots, codes[:, place], axis=0)
-    if size == 1:
-        return found[:, :1]
-    return found[:, :1] + found[:, 1:] * ops.cast(codes[:, place + 1 : place + 2], "float32")
+def _bits(numbers: _backend.Tensor, shrink: Any, size: Any) -> _backend.Tensor:
+    """Returns `floor(numbers * shrink) % size`, where both are powers of two."""
+    shifted = ops.floor(numbers * shrink)
+    return shifted - size * ops.floor(shifted / size)
+
+
+def _field(codes: _backend.Tensor, start: int, bits: int) -> _backend.Tensor:
+    """Reads so many bits of the codes' headers."""
+    high, middle, low = (
+        ops.cast(codes[:, start // 8 + n], "float32") for n in range(_WINDOW_BYTES)
+    )
+    after = 8 * _WINDOW_BYTES - start % 8 - bits
+    return _bits(low + _BYTE * (middle + _BYTE * high), 0.5**after, 2.0**bits)
+
+
+def _number(knots: Any, codes: _backend.Tensor, start: int, bits: int) -> _backend.Tensor:
+    """Reads a knot and a fraction from the codes' headers, and returns their number as a column."""
+    found = ops.take(knots, ops.cast(_field(codes, start, 8), "int32"), axis=0)
+    fractions = _field(codes, start + 8, bits - 8) * 2.0 ** (16 - bits)
+    return found[:, :1] + found[:, 1:] * fractions[:, None]
 
 
 def _energy(rows: _backend.Tensor) -> _backend.Tensor:

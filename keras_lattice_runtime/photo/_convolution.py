@@ -4,26 +4,33 @@ Activations and taps are at most 2^11, and no sum reaches 2^24 (see `_weights.as
 32-bit sums are exact in any order, on any processor.
 
 A processor multiplies 16-bit integers twice as fast as floats, but only in vector instructions that
-Numba does not find in a plain loop. The three intrinsics here therefore spell the innermost steps
-out as LLVM's vector operations. Those are portable: LLVM picks each processor's own instructions.
+Numba does not find in a plain loop. The innermost steps are therefore written in lanes.
 """
 
 import functools
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
 
-from keras_lattice_runtime._compiling import compiled, uint64
+from keras_lattice_runtime._compiling import compiled, inlined, uint64
+from keras_lattice_runtime._lanes import (
+    convert,
+    greatest,
+    least,
+    load,
+    part,
+    rint,
+    spread,
+    store,
+    view,
+)
 from keras_lattice_runtime.photo._layout import GRID, LIMIT
 from keras_lattice_runtime.photo._tiles import Window
 from keras_lattice_runtime.photo._weights import Integers, Shape
 
 LANES = 16
 """How many filters are computed side by side. Outputs are padded with zeros to a multiple."""
+_PAIRED = 2 * LANES
 # The inputs of this many cells, and the taps of `LANES` filters, fit in a 32 kB cache together.
 _CELLS_PER_RUN = 48
 
@@ -141,7 +148,7 @@ def _convolve(
             for cell in range(run, min(run + _CELLS_PER_RUN, cells), 4):
                 a, b = starts[uint64(cell)], starts[uint64(min(cell + 1, last))]
                 c, d = starts[uint64(min(cell + 2, last))], starts[uint64(min(cell + 3, last))]
-                sums_a = sums_b = sums_c = sums_d = _load(offsets, group)
+                sums_a = sums_b = sums_c = sums_d = load(offsets, group * LANES, LANES)
                 tap = uint64(group) * size * span
                 for row in range(size):
                     place = row * row_stride
@@ -162,92 +169,35 @@ def _convolve(
                     _store(sums_d, units, shifts, group, ending, result, target + 3 * groups)
 
 
-class _SumsType(types.Type):
-    """Numba's type for `LANES` 32-bit sums that stay in registers."""
-
-
-_SUMS = _SumsType("PhotoSums")
-_INT16, _INT32, _FLOAT = (
-    ir.VectorType(element, LANES) for element in (ir.IntType(16), ir.IntType(32), ir.FloatType())
-)
-
-
-@register_model(_SumsType)
-class _SumsModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _INT32)
-
-
-@intrinsic
-def _load(_: Any, offsets: Any, row: Any) -> Any:
-    """Returns `offsets[row]`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(
-            _row(context, builder, offsets, arguments[0], arguments[1], _INT32), align=4
-        )
-
-    return _SUMS(offsets, row), generate
-
-
-@intrinsic
-def _multiply_add(_: Any, sums: Any, pair: Any, taps: Any, row: Any) -> Any:
+@inlined
+def _multiply_add(sums: Any, pair: int, taps: np.ndarray, row: int) -> Any:
     """Returns `sums + taps[row].reshape(LANES, 2) @ pair`, where `pair` holds two int16."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        narrow, wide = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
-        inputs = builder.bitcast(_repeated(builder, arguments[1], _INT32), narrow)
-        source = _row(context, builder, taps, arguments[2], arguments[3], narrow)
-        factors = builder.load(source, align=2)
-        products = builder.mul(builder.sext(inputs, wide), builder.sext(factors, wide))
-        first, second = (
-            builder.shuffle_vector(products, products, _INT32(list(range(start, 2 * LANES, 2))))
-            for start in (0, 1)
-        )
-        return builder.add(arguments[0], builder.add(first, second))
-
-    return _SUMS(sums, pair, taps, row), generate
+    inputs, factors = (
+        view(spread(pair, LANES), np.int16),
+        load(taps, row * uint64(_PAIRED), _PAIRED),
+    )
+    products = convert(inputs, np.int32) * convert(factors, np.int32)
+    return sums + (part(products, 0, _PAIRED, 2) + part(products, 1, _PAIRED, 2))
 
 
-@intrinsic
+@inlined
 def _store(
-    _: Any, sums: Any, units: Any, shifts: Any, group: Any, ending: Any, result: Any, row: Any
-) -> Any:
+    sums: Any,
+    units: np.ndarray,
+    shifts: np.ndarray,
+    group: int,
+    ending: tuple[bool, float, float],
+    result: np.ndarray,
+    row: int,
+) -> None:
     """Writes `rint(sums * units[group]) + shifts[group]` to `result[row]`.
 
     `ending` says whether to add what is there already, and then the two bounds to clip to.
     """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        unit, shift = (
-            builder.load(_row(context, builder, units, array, arguments[3], _FLOAT), align=4)
-            for array in arguments[1:3]
-        )
-        is_added, low, high = cgutils.unpack_tuple(builder, arguments[4])
-        target = _row(context, builder, result, arguments[5], arguments[6], _INT16)
-        rint = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(_FLOAT, [_FLOAT]), f"llvm.rint.v{LANES}f32"
-        )
-        values = builder.call(rint, [builder.fmul(builder.sitofp(arguments[0], _FLOAT), unit)])
-        before = builder.select(is_added, builder.load(target, align=2), _INT16(None))
-        values = builder.fadd(builder.fadd(values, shift), builder.sitofp(before, _FLOAT))
-        for within, bound in ((">", low), ("<", high)):
-            bound = _repeated(builder, bound, _FLOAT)
-            values = builder.select(builder.fcmp_ordered(within, values, bound), values, bound)
-        builder.store(builder.fptosi(values, _INT16), target, align=2)
-
-    return types.none(sums, units, shifts, group, ending, result, row), generate
-
-
-def _row(context: Any, builder: Any, array_type: Any, array: Any, row: Any, vector: Any) -> Any:
-    """Returns the address of a matrix's row, which is checked where Numba checks bounds."""
-    array = context.make_array(array_type)(context, builder, array)
-    if context.enable_boundscheck:
-        cgutils.do_boundscheck(context, builder, row, builder.extract_value(array.shape, 0))
-    return builder.gep(builder.bitcast(array.data, vector.as_pointer()), [row])
-
-
-def _repeated(builder: Any, value: Any, vector: Any) -> Any:
-    """Returns a vector with `value` in every lane."""
-    first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _INT32(None))
+    is_added, low, high = ending
+    values = rint(convert(sums, np.float32) * load(units, group * LANES, LANES))
+    values = values + load(shifts, group * LANES, LANES)
+    if is_added:
+        values = values + convert(load(result, row * LANES, LANES), np.float32)
+    values = least(greatest(values, spread(low, LANES)), spread(high, LANES))
+    store(result, row * LANES, convert(values, np.int16))

@@ -2,9 +2,10 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from keras_lattice_runtime import _threads as threads
@@ -25,6 +26,14 @@ def split(count: int, size: int) -> list[slice]:
 def of_vectors(count: int, dim: int) -> list[slice]:
     """Cuts vectors into blocks that suit both the cache and the trellis's 16 lanes."""
     return split(count, max(128, _VALUES_PER_BLOCK // dim // 16 * 16))
+
+
+def fill(room: np.ndarray, pieces: Iterable[np.ndarray]) -> None:
+    """Copies the pieces into `room`, one after another."""
+    row = 0
+    for piece in pieces:
+        room[row : row + len(piece)] = piece
+        row += len(piece)
 
 
 @contextlib.contextmanager

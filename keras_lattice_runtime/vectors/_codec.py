@@ -1,9 +1,10 @@
 """The public face of the vector codec: its arguments are checked here."""
 
+import functools
 import io
 import os
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,12 @@ from keras_lattice_runtime import _files as files
 from keras_lattice_runtime.vectors import _blocks as blocks
 from keras_lattice_runtime.vectors import _encoding, _fitting, _format, _search
 from keras_lattice_runtime.vectors import _inputs as inputs
+from keras_lattice_runtime.vectors._clustering import usual_clusters
+from keras_lattice_runtime.vectors._header import MAX_CLUSTERS
 from keras_lattice_runtime.vectors._model import Model
+from keras_lattice_runtime.vectors._plain_rows import PlainRows
+from keras_lattice_runtime.vectors._prepared import PreparedRows
+from keras_lattice_runtime.vectors._window_trellis import WindowTrellis
 
 
 class VectorCodec:
@@ -44,19 +50,26 @@ class VectorCodec:
 
     @classmethod
     def fit(
-        cls, sample: ArrayLike, bytes_per_vector: int = 96, metric: str = "cosine", seed: int = 0
+        cls,
+        sample: ArrayLike,
+        bytes_per_vector: int = 96,
+        metric: str = "cosine",
+        seed: int = 0,
+        clusters: int | None = None,
     ) -> "VectorCodec":
         """Fits a codec to vectors like those that it will store.
 
         Args:
             sample: `(rows, axes)`, with 8 to 4,096 axes. A few thousand rows are enough, and one
-                will do. Of more than 50,000, only so many are read, at random.
+                will do. Of a large sample, only as many as the fit needs are read, at random.
             bytes_per_vector: The size of a code, from 8 up to the number of axes.
             metric: How a query is compared with a vector: `"cosine"`, `"dot"` for the dot product,
                 or `"l2"` for the squared Euclidean distance.
             seed: Seeds the random choices of the fit.
+            clusters: How many clusters the vectors are sorted into, up to 16,384. By default it
+                grows with the sample, from 256. A sample with fewer distinct rows gets fewer.
         """
-        return next(fit_each(sample, [bytes_per_vector], metric, seed))
+        return next(fit_each(sample, [bytes_per_vector], metric, seed, clusters))
 
     @property
     def dim(self) -> int:
@@ -72,6 +85,11 @@ class VectorCodec:
     def metric(self) -> str:
         """`"cosine"`, `"dot"` or `"l2"`."""
         return self._model.metric
+
+    @property
+    def clusters(self) -> int:
+        """The number of clusters, of which a search's `probes` picks the nearest."""
+        return self._model.clusters
 
     def encode(self, x: ArrayLike, *, progress: bool = True) -> np.ndarray:
         """Returns the codes of the vectors `x`, as uint8 `(rows, bytes_per_vector)`.
@@ -101,28 +119,37 @@ class VectorCodec:
         codes: ArrayLike,
         k: int = 10,
         *,
+        probes: int | None = None,
+        allowed: ArrayLike | None = None,
         exhaustive: bool = False,
         progress: bool = True,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Finds the `k` codes that suit each query best.
 
+        A query gets the same rows alone and in a batch, and of equal rows the earliest. Each call
+        first arranges the codes for scanning. A `VectorIndex` does that once, so it answers
+        single queries far sooner.
+
         Args:
             queries: `(queries, dim)`.
             codes: What `encode` returned. It may be memory-mapped.
             k: How many rows to return for each query.
-            exhaustive: Whether to score every row in full. By default, a search of more than
-                32,768 rows drops those that look hopeless on their strongest axes.
+            probes: Scan only the rows of so many clusters, the nearest to the query. That is
+                faster, and misses some rows. If they hold fewer than `k` allowed rows, the next
+                clusters are scanned too. By default every row is scanned.
+            allowed: The only rows that may be returned: a boolean for each row, or row numbers.
+            exhaustive: Scan every row, whatever `probes` says.
             progress: Whether long work shows a bar on standard error.
 
         Returns:
             `scores`, float32, and `rows`, int64, both `(queries, k)` and best first, as in faiss.
             Cosines and dot products fall along a row, and squared distances rise. If there are
-            fewer than `k` codes, the last rows are -1, and their scores are the worst infinity.
+            fewer than `k` rows to return, the last are -1, with a score of minus infinity, or of
+            plus infinity under `"l2"`.
         """
         vectors = inputs.as_vectors("queries", queries, self.dim)
-        checked = inputs.as_codes(codes, self.bytes_per_vector)
-        k = checks.integer("k", k)
-        return _search.search(self._model, vectors, checked, k, bool(exhaustive), progress)
+        request = _search.Request.check(k, None if exhaustive else probes, progress)
+        return self._prepare(codes).find(vectors, request, allowed)
 
     def score(self, queries: ArrayLike, codes: ArrayLike, candidates: ArrayLike) -> np.ndarray:
         """Scores the rows that another index proposed, and reads no others.
@@ -131,7 +158,7 @@ class VectorCodec:
             queries: `(queries, dim)`.
             codes: What `encode` returned. It may be memory-mapped.
             candidates: `(queries, m)` row numbers, or `(m,)` for all queries alike. The -1 with
-                which faiss pads gets the worst infinity as its score.
+                which faiss pads gets an infinite score, as in `search`.
 
         Returns:
             float32 `(queries, m)`: the scores that `search` gives to those rows.
@@ -139,27 +166,44 @@ class VectorCodec:
         vectors = inputs.as_vectors("queries", queries, self.dim)
         checked = inputs.as_codes(codes, self.bytes_per_vector)
         wanted = inputs.as_candidates(candidates, len(vectors), len(checked))
-        return _search.score(self._model, vectors, checked, wanted)
+        return _search.score(self._prepare, vectors, checked, wanted)
+
+    def to_bytes(self) -> bytes:
+        """Returns the codec as `save` writes it, to keep in a database or to send."""
+        return _format.write(self._model)
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "VectorCodec":
+        """Reads what `to_bytes` returned. Damaged or foreign bytes raise a `FormatError`."""
+        return cls(_read_whole(io.BytesIO(checks.as_bytes("data", data)), "`data`"))
 
     def save(self, path: files.PathLike) -> None:
-        """Writes the codec to a file, which every later release can read."""
-        files.write_bytes(path, _format.write(self._model))
+        """Writes the codec to a file, which every later release can read.
+
+        It replaces another codec, but no file of another kind.
+        """
+        files.save(path, self.to_bytes(), ".kvc")
 
     @classmethod
     def load(cls, path: files.PathLike) -> "VectorCodec":
         """Reads what `save` wrote. A damaged or foreign file raises a `FormatError`."""
-        name = os.fspath(path)
-        with open(name, "rb") as file:
-            model = _format.read(file, name)
-            if file.read(1):
-                raise _format.damaged(name, "it has bytes after its end")
-        return cls(model)
+        with open(path, "rb") as file:
+            return cls(_read_whole(file, os.fspath(path)))
+
+    def _prepare(self, codes: ArrayLike) -> _search.Rows:
+        """Arranges codes for searching."""
+        return self._no_rows.extended(inputs.as_codes(codes, self.bytes_per_vector))
+
+    @functools.cached_property
+    def _no_rows(self) -> _search.Rows:
+        kind = PlainRows if isinstance(self._model.trellis, WindowTrellis) else PreparedRows
+        return kind.empty(self._model)
 
     def __getstate__(self) -> bytes:
-        return _format.write(self._model)
+        return self.to_bytes()
 
     def __setstate__(self, state: Any) -> None:
-        self._model = _format.read(io.BytesIO(state), "The pickled codec")
+        self._model = _read_whole(io.BytesIO(state), "The pickled codec")
 
     def __repr__(self) -> str:
         return (
@@ -168,8 +212,15 @@ class VectorCodec:
         )
 
 
+def _read_whole(file: IO[bytes], name: str) -> Model:
+    model = _format.read(file, name)
+    if file.read(1):
+        raise _format.damaged(name, "it has bytes after its end")
+    return model
+
+
 def fit_each(
-    sample: ArrayLike, sizes: Iterable[int], metric: str, seed: int
+    sample: ArrayLike, sizes: Iterable[int], metric: str, seed: int, clusters: int | None = None
 ) -> Iterator[VectorCodec]:
     """Yields what `VectorCodec.fit` gives at each size, in little more time than one fit takes."""
     vectors = inputs.as_vectors("sample", sample)
@@ -184,4 +235,6 @@ def fit_each(
         checks.one_of("metric", metric, inputs.METRICS),
         checks.seed_setting("seed", seed),
     )
-    return map(VectorCodec, _fitting.fit(vectors, sizes, metric, seed))
+    wanted = usual_clusters(count) if clusters is None else clusters
+    clusters = checks.integer("clusters", wanted, 1, MAX_CLUSTERS)
+    return map(VectorCodec, _fitting.fit(vectors, sizes, metric, seed, clusters))

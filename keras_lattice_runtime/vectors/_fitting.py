@@ -2,53 +2,49 @@
 
 import functools
 from collections.abc import Iterable, Iterator
-from importlib import resources
 from typing import NamedTuple
 
 import numpy as np
 
+from keras_lattice_runtime.vectors import _blocks as blocks
+from keras_lattice_runtime.vectors import _clustering as clustering
 from keras_lattice_runtime.vectors import _inputs as inputs
+from keras_lattice_runtime.vectors import _rates as rates
+from keras_lattice_runtime.vectors._header import KNOTS, LENGTH_BITS, MIN_SCALE_BITS, HeaderFormat
 from keras_lattice_runtime.vectors._model import (
     BASIS_UNIT,
-    CENTROIDS,
-    KNOTS,
     MAX_OCTAVES,
     Model,
     Space,
     directions_and_lengths,
 )
-from keras_lattice_runtime.vectors._trellis import MAX_BITS
 
-# More rows than this, or more values, hardly change the axes and only slow the fit.
-_MAX_ROWS, _MAX_VALUES = 50_000, 1 << 26
-_SEEDING_ROUNDS, _LLOYD_ROUNDS = 8, 8
+# More rows than this hardly change the axes, and only slow the fit.
+_ROWS_FOR_AXES = 50_000
+# The clusters are fitted to so many rows each, if the sample has them and they fit in memory.
+_ROWS_PER_CLUSTER, _MAX_VALUES = 64, 1 << 26
+_ROWS_FOR_MEDIANS = 1024
 # A cluster with fewer members has memorised them, so their residuals say nothing of later vectors.
 _TRUSTED_MEMBERS = 4
 # One row in five measures the variance along axes that the other four chose.
 _HELD_OUT, _MIN_HELD_OUT = 5, 2
 # Later vectors may use axes that the sample left empty, so each has this part of the mean variance.
 _VARIANCE_FLOOR = 0.03
+# Most vectors never do, and coding an axis that is empty adds noise. So in deciding whether to code
+# an axis at all, only this share of the floor counts.
+_FLOOR_IN_USE = 0.4
 # Axes are mixed, which makes their values Gaussian, if their variances are within this factor.
 _MIXING_RATIO = 1.15
 # The next two were tuned on recall, with some of SciFact's sentences set aside as queries.
 # Queries resemble the data, so an error costs this power of its axis's variance. A higher power
 # gains a little on the sample's own subject, and loses more on vectors from another.
-_WEIGHT_POWER = 0.5
+_WEIGHT_POWER = 0.35
 # Quantising shrinks an axis. A power of 1 would undo that wholly, and amplify its noise as much.
-_UNSHRINK_POWER = 0.75
-# Under this many bytes a vector, each byte of the header costs more accuracy than it brings.
-_COMPACT_BYTES = 32
-# Up to this many bits an axis, a direction is too coarse to gain from a two-byte scale.
-_COARSE_BITS = 1.5
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
-
-
-class Tables(NamedTuple):
-    """The trellis's tables for 1 to 8 bits, and their squared errors on a unit Gaussian."""
-
-    memories: np.ndarray
-    tables: np.ndarray
-    distortions: np.ndarray
+_UNSHRINK_POWER = 0.6
+# Under this many bytes a vector, a length of its own costs more accuracy than it brings.
+_BYTES_FOR_A_LENGTH = 32
+# Up to this many bits an axis, a code is too coarse to show the rounding of the shortest scale.
+_COARSE_BITS, _FINE_SCALE_BITS = 3, 12
 
 
 class Statistics(NamedTuple):
@@ -62,74 +58,80 @@ class Statistics(NamedTuple):
     typical_residual: float
 
 
-@functools.cache
-def shipped_tables() -> Tables:
-    with (resources.files(__package__) / "tables.npz").open("rb") as file, np.load(file) as arrays:
-        return Tables(**arrays)
-
-
 def fit(
-    sample: np.ndarray, sizes: Iterable[int], metric: str, seed: int, tables: Tables | None = None
+    sample: np.ndarray, sizes: Iterable[int], metric: str, seed: int, clusters: int
 ) -> Iterator[Model]:
     """Yields the model for codes of each size. The sizes share the measuring of the sample."""
-    measure = functools.cache(lambda is_sphere: _measure(sample, metric, is_sphere, seed))
+    measure = functools.cache(lambda is_sphere: _measure(sample, metric, is_sphere, seed, clusters))
     for size in sizes:
-        found = measure(metric == "cosine" or (metric == "dot" and size >= _COMPACT_BYTES))
-        yield _build(found, size, metric, tables or shipped_tables(), np.random.default_rng(seed))
+        found = measure(metric == "cosine" or (metric == "dot" and size >= _BYTES_FOR_A_LENGTH))
+        yield _build(found, size, metric, np.random.default_rng(seed))
 
 
-def _build(
-    found: Statistics, size: int, metric: str, tables: Tables, rng: np.random.Generator
-) -> Model:
-    is_compact, has_length = size < _COMPACT_BYTES, metric == "dot" and found.space.is_sphere
-    is_coarse = metric == "cosine" and 8 * size <= _COARSE_BITS * len(found.axes)
-    scale_bytes = 1 if is_compact or is_coarse else 2
-    distortions = np.append(1, tables.distortions)
-    importance = found.variances ** (1 + _WEIGHT_POWER)
-    bits = _allocate(importance, distortions, 8 * (size - 1 - scale_bytes - 2 * has_length))
-    basis, variances = _mix(found.axes, found.variances, bits, rng)
-    kept = 1 - distortions[bits]
+def _build(found: Statistics, size: int, metric: str, rng: np.random.Generator) -> Model:
+    header = _choose_header(found, size, metric)
+    weights, first = found.variances**_WEIGHT_POWER, header.bits // 4
+    unheard = found.variances - (1 - _FLOOR_IN_USE) * _VARIANCE_FLOOR
+    trellis = rates.lay_out(weights * found.variances, weights * unheard, first, 2 * size - first)
+    chosen = np.arange(len(trellis.stages))[::-1]
+    basis, variances = _mix(found.axes[:, chosen], found.variances[chosen], trellis.stages, rng)
+    kept = 1 - trellis.errors
     gains = np.sqrt(variances) / kept**_UNSHRINK_POWER
     # A decoded residual is then about as long as its scale.
     expected_length = np.sqrt(np.square(gains) @ kept)
-    if found.space.is_sphere:
-        # No residual is longer than 2, but a scale that avoids clipping may be.
-        scale_knots = _knots(found.typical_residual, 2.0**-24, 16, fineness=0.5)
-    else:
-        scale_knots = _knots(found.typical_residual, 2.0**-MAX_OCTAVES, 2.0 ** (MAX_OCTAVES + 8))
     return Model(
         metric=metric,
-        scale_bytes=scale_bytes,
-        is_normalised=not is_compact,
-        has_length=has_length,
+        header=header,
+        trellis=trellis,
+        is_normalised=True,
         unit=found.space.unit,
         coded_share=float(variances.sum() / found.variances.sum()),
         origin=found.space.origin,
         centroid_units=found.centroid_units,
-        scale_knots=scale_knots,
-        length_knots=_knots(1, 2.0**-MAX_OCTAVES, 2.0 ** (MAX_OCTAVES + 1)),
         gains=(gains / expected_length).astype(np.float32),
         spreads=(np.sqrt(variances) / expected_length).astype(np.float32),
         weights=((variances / variances.mean()) ** (1 + _WEIGHT_POWER)).astype(np.float32),
         centroid_steps=found.centroid_steps,
         basis_steps=_as_steps(basis, BASIS_UNIT),
-        tables=tables.tables,
-        memories=tables.memories,
-        bits=bits.astype(np.uint8),
     )
 
 
-def _measure(sample: np.ndarray, metric: str, is_sphere: bool, seed: int) -> Statistics:
-    rng = np.random.default_rng(seed)
-    count = min(len(sample), _MAX_ROWS, _MAX_VALUES // sample.shape[1])
-    rows = np.sort(rng.choice(len(sample), count, replace=False))
-    block = inputs.read_rows("sample", sample, rows, metric)
-    space = _choose_space(block, metric, is_sphere, rng)
-    points = space.points("sample", block, rows)[0].astype(np.float32)
-    del block
-    centroids, nearest = _cluster(points, rng)
+def _choose_header(found: Statistics, size: int, metric: str) -> HeaderFormat:
+    clusters = len(found.centroid_units)
+    cluster_bits = (clusters - 1).bit_length()
+    # Off the sphere a scale must also tell a long vector from a short one.
+    is_wide = not found.space.is_sphere and size >= _BYTES_FOR_A_LENGTH
+    is_fine = is_wide or 8 * size > _COARSE_BITS * len(found.axes)
+    scale_bits = _FINE_SCALE_BITS if is_fine else MIN_SCALE_BITS
+    scale_bits += -(cluster_bits + scale_bits) % 4  # The trellis starts on a half-byte.
+    if found.space.is_sphere:
+        # No residual is longer than 2, but a scale that avoids clipping may be.
+        scale_knots = _knots(found.typical_residual, 2.0**-24, 16, fineness=0.5)
+    else:
+        scale_knots = _knots(found.typical_residual, 2.0**-MAX_OCTAVES, 2.0 ** (MAX_OCTAVES + 8))
+    length_bits = LENGTH_BITS if metric == "dot" and found.space.is_sphere else 0
+    length_knots = _knots(1, 2.0**-MAX_OCTAVES, 2.0 ** (MAX_OCTAVES + 1))
+    return HeaderFormat(clusters, cluster_bits, scale_bits, length_bits, scale_knots, length_knots)
+
+
+def _measure(
+    sample: np.ndarray, metric: str, is_sphere: bool, seed: int, clusters: int
+) -> Statistics:
+    rng, dim = np.random.default_rng(seed), sample.shape[1]
+    wanted = min(max(_ROWS_FOR_AXES, _ROWS_PER_CLUSTER * clusters), _MAX_VALUES // dim)
+    rows = np.sort(rng.choice(len(sample), min(len(sample), wanted), replace=False))
+    some = np.sort(rng.permutation(rows)[:_ROWS_FOR_MEDIANS])
+    space = _choose_space(inputs.read_rows("sample", sample, some, metric), metric, is_sphere)
+    points = np.empty((len(rows), dim), np.float32)
+    for piece in blocks.of_vectors(*points.shape):
+        block = inputs.read_rows("sample", sample, rows[piece], metric)
+        points[piece] = space.points("sample", block, rows[piece])[0]
+    centroids, nearest = clustering.cluster(points, clusters, rng)
     is_trusted = np.bincount(nearest)[nearest] >= _TRUSTED_MEMBERS
-    directions, lengths = directions_and_lengths(points - centroids[nearest * is_trusted])
+    some = rng.permutation(len(points))[:_ROWS_FOR_AXES]
+    directions, lengths = directions_and_lengths(
+        points[some] - centroids[(nearest * is_trusted)[some]]
+    )
     axes, variances = _principal_axes(directions[lengths > 0].astype(np.float32), rng)
     exponents = np.frexp(np.abs(centroids).max(axis=1))[1]
     units = np.ldexp(np.float32(1), np.maximum(exponents - 15, -120))
@@ -137,14 +139,11 @@ def _measure(sample: np.ndarray, metric: str, is_sphere: bool, seed: int) -> Sta
     return Statistics(space, _as_steps(centroids, units[:, None]), units, axes, variances, typical)
 
 
-def _choose_space(
-    block: np.ndarray, metric: str, is_sphere: bool, rng: np.random.Generator
-) -> Space:
+def _choose_space(some: np.ndarray, metric: str, is_sphere: bool) -> Space:
     """Takes medians, which a few wild rows cannot move."""
-    origin = np.zeros(block.shape[1])
+    origin = np.zeros(some.shape[1])
     if metric == "cosine":
         return Space(is_sphere, origin, 1.0)
-    some = block[rng.permutation(len(block))[:1024]]
     if metric == "l2":
         origin = np.median(some, axis=0)
     # If all the rows are the same, their own size is the only guide to later ones.
@@ -154,39 +153,6 @@ def _choose_space(
 
 def _typical(lengths: np.ndarray) -> float:
     return float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0
-
-
-def _cluster(points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Runs k-means. Returns the centroids and the nearest to each point.
-
-    The first two centroids stay at the mean and at zero, for later vectors that suit no cluster.
-    """
-    fixed = np.array([points.mean(axis=0, dtype=np.float64), np.zeros(points.shape[1])], np.float32)
-    energies = np.einsum("ij,ij->i", points, points)
-    centroids, newest, distances = fixed, fixed, np.full(len(points), np.inf)
-    # Seeds are drawn by their squared distance from earlier seeds, as in k-means++.
-    for seeds in np.array_split(np.arange(CENTROIDS - len(fixed)), _SEEDING_ROUNDS):
-        distances = np.minimum(distances, energies - 2 * _closeness(points, newest).max(axis=1))
-        urgency = distances / rng.exponential(size=len(points))
-        chosen = np.argsort(-urgency)[: len(seeds)]
-        chosen = chosen[distances[chosen] > 0]
-        if not len(chosen):
-            break
-        distances[chosen], newest = 0, points[chosen]
-        centroids = np.concatenate([centroids, newest])
-    for _ in range(_LLOYD_ROUNDS):
-        nearest = _closeness(points, centroids).argmax(axis=1)
-        members = np.split(np.argsort(nearest), np.cumsum(np.bincount(nearest))[:-1])
-        for index in range(len(fixed), len(members)):
-            if len(members[index]):
-                centroids[index] = points[members[index]].mean(axis=0, dtype=np.float64)
-    return centroids, _closeness(points, centroids).argmax(axis=1)
-
-
-def _closeness(points: np.ndarray, centroids: np.ndarray) -> np.ndarray:
-    closeness = points @ centroids.T
-    closeness -= np.square(centroids).sum(axis=1) / 2
-    return closeness
 
 
 def _principal_axes(
@@ -200,7 +166,7 @@ def _principal_axes(
     dim, held = directions.shape[1], len(directions) // _HELD_OUT
     if held < _MIN_HELD_OUT:
         return np.linalg.qr(rng.normal(size=(dim, dim)))[0], np.ones(dim)
-    judges, choosers = np.split(directions[rng.permutation(len(directions))], [held])
+    judges, choosers = np.split(directions, [held])
     moments = choosers.T @ choosers
     variances = np.square(judges @ _eigenvectors(moments)).mean(axis=0, dtype=np.float64)
     variances = _make_falling(variances)
@@ -225,26 +191,16 @@ def _make_falling(values: np.ndarray) -> np.ndarray:
     return np.repeat([total / count for total, count in runs], [count for _, count in runs])
 
 
-def _allocate(importance: np.ndarray, distortions: np.ndarray, budget: int) -> np.ndarray:
-    """Gives each bit to the axis that gains most by it. Returns the bits of axes that got any."""
-    savings = importance[:, None] * -np.diff(distortions)
-    bits = np.bincount(np.argsort(-savings.ravel(), kind="stable")[:budget] // MAX_BITS)
-    return bits[bits > 0]
-
-
 def _mix(
-    axes: np.ndarray, variances: np.ndarray, bits: np.ndarray, rng: np.random.Generator
+    axes: np.ndarray, variances: np.ndarray, stages: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the coded axes and their variances, in the order of the code."""
-    basis, mixed = axes[:, : len(bits)].astype(np.float64), variances[: len(bits)].copy()
-    for group in np.split(np.arange(len(bits)), np.flatnonzero(np.diff(bits)) + 1):
-        bands = np.log(mixed[group[0]] / mixed[group]) // np.log(_MIXING_RATIO)
-        for band in np.split(group, np.flatnonzero(np.diff(bands)) + 1):
-            basis[:, band] = basis[:, band] @ np.linalg.qr(rng.normal(size=(len(band),) * 2))[0]
-            mixed[band] = mixed[band].mean()
-        # Stronger and weaker axes alternate, so that the trellis can trade error between them.
-        order = group[np.argsort(np.argsort(np.arange(len(group)) * _GOLDEN_RATIO % 1))]
-        basis[:, group], mixed[group] = basis[:, order], mixed[order]
+    """Rotates the axes within bands of about equal variance. No band ends inside a stage."""
+    basis, mixed = axes.astype(np.float64), variances.copy()
+    of_stage = variances[np.searchsorted(stages, stages)]
+    bands = np.log(variances.max() / of_stage) // np.log(_MIXING_RATIO)
+    for band in np.split(np.arange(len(stages)), np.flatnonzero(np.diff(bands)) + 1):
+        basis[:, band] = basis[:, band] @ np.linalg.qr(rng.normal(size=(len(band),) * 2))[0]
+        mixed[band] = mixed[band].mean()
     return basis, mixed
 
 

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 from keras_lattice_runtime import _checks as checks
 from keras_lattice_runtime import _files as files
 from keras_lattice_runtime import _threads as threads
+from keras_lattice_runtime.vectors import _blocks as blocks
 from keras_lattice_runtime.vectors import _format, _index_file
 from keras_lattice_runtime.vectors import _inputs as inputs
 from keras_lattice_runtime.vectors._codec import VectorCodec
 from keras_lattice_runtime.vectors._index_file import Commit, IndexFile
+from keras_lattice_runtime.vectors._search import Request
 
 
 class VectorIndex:
@@ -38,6 +40,8 @@ class VectorIndex:
         self._file, self._lock = IndexFile(path), threads.Lock()
         # The rows that `codes` has read, and an array that starts with them.
         self._held = Commit(), np.empty((0, self.codec.bytes_per_vector), np.uint8)
+        # The rows that `search` has read, and the same as it has arranged them.
+        self._searched = Commit(), self.codec._no_rows
 
     @classmethod
     def create(
@@ -72,10 +76,7 @@ class VectorIndex:
                     larger = np.empty((max(latest.rows, 2 * len(room)), room.shape[1]), np.uint8)
                     larger[: held.rows] = room[: held.rows]
                     room = larger
-                row = held.rows
-                for codes in self._file.read(held, latest):
-                    room[row : row + len(codes)] = codes
-                    row += len(codes)
+                blocks.fill(room[held.rows :], self._file.read(held, latest))
                 self._held = latest, room
         codes = room[: latest.rows]
         codes.flags.writeable = False
@@ -99,10 +100,28 @@ class VectorIndex:
         return self._file.append(inputs.as_codes(codes, self.codec.bytes_per_vector))
 
     def search(
-        self, queries: ArrayLike, k: int = 10, *, exhaustive: bool = False, progress: bool = True
+        self,
+        queries: ArrayLike,
+        k: int = 10,
+        *,
+        probes: int | None = None,
+        allowed: ArrayLike | None = None,
+        exhaustive: bool = False,
+        progress: bool = True,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the scores and numbers of each query's best rows. See `VectorCodec.search`."""
-        return self.codec.search(queries, self.codes, k, exhaustive=exhaustive, progress=progress)
+        """Returns the scores and numbers of each query's best rows. See `VectorCodec.search`.
+
+        The first search reads the codes into memory and arranges them. Later ones do that only for
+        rows that were added since.
+        """
+        vectors = inputs.as_vectors("queries", queries, self.codec.dim)
+        request = Request.check(k, None if exhaustive else probes, progress)
+        with self._lock:
+            (held, rows), latest = self._searched, self._file.latest()
+            if latest != held:
+                rows = rows.with_pieces(self._file.read(held, latest), latest.rows - held.rows)
+                self._searched = latest, rows
+        return rows.find(vectors, request, allowed)
 
     def __len__(self) -> int:
         return self._file.latest().rows

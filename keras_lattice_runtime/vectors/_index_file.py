@@ -160,7 +160,8 @@ def create(path: files.PathLike, codec: VectorCodec, overwrite: bool) -> None:
     """Writes an index with no rows."""
     if files.names_folder(path) or files.is_stream(path):
         raise checks.invalid("path", "the name of a file", os.fspath(path))
-    signature, commit = _format.INDEX_MAGIC + bytes([_format.VERSION]), Commit().pack()
+    signature = _format.INDEX_MAGIC + bytes([_format.VERSIONS[_format.INDEX_MAGIC]])
+    commit = Commit().pack()
     target = Path(os.path.realpath(path))
     files.make_folder(target.parent)
     with files.lock(target):

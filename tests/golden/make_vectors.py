@@ -1,4 +1,4 @@
-"""Wrote vectors_v1. Those files are never made again: every release must read them as they are."""
+"""Wrote vectors_v1, and later vectors_v2. Those files are never made again."""
 
 import sys
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import keras_lattice_runtime as rt
+from tests.runtime.vectors import elsewhere
 from tests.runtime.vectors.samples import embeddings
 
 # Between them, these have every kind of header, and axes of 1 to 8 bits.
@@ -26,6 +27,7 @@ def main(folder: Path) -> None:
         expected[f"{metric}_rows"] = index.search(x[:4], 3)[1]
     codec = rt.VectorCodec.fit(sample, 20, "dot")
     codec.save(folder / "codec.kvc")
+    expected |= elsewhere.results(codec)
     np.savez(folder / "expected.npz", codes=codec.encode(x), **expected)
     for lock in folder.glob(".*.lock"):
         lock.unlink()

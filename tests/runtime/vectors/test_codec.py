@@ -1,4 +1,7 @@
+import os
 import pickle
+import subprocess
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,7 +10,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import keras_lattice_runtime as rt
-from keras_lattice_runtime.vectors import _blocks
+from keras_lattice_runtime.vectors import _blocks, _search
+from keras_lattice_runtime.vectors._clustering import usual_clusters
 from tests.runtime.vectors.samples import METRICS, decibels, embeddings, fitted, recall, unit
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -137,6 +141,33 @@ def test_the_widest_vectors_are_accepted_and_wider_ones_refused(monkeypatch, rng
         rt.VectorCodec.fit(np.ones((3, 4097)))
 
 
+def test_the_clusters_grow_with_the_sample():
+    counts = [usual_clusters(rows) for rows in (1, 5000, 117_000, 10**6, 10**8, 10**10)]
+    assert counts == [256, 256, 1024, 4096, 16384, 16384]
+    assert rt.VectorCodec.fit(embeddings(20_000, 8), 8).clusters == 512
+
+
+@pytest.mark.slow
+def test_the_most_clusters_fit_in_the_shortest_code(rng):
+    x = rng.normal(size=(17_000, 8))
+    codec = rt.VectorCodec.fit(x, 8, "l2", clusters=16384)
+    assert codec.clusters == 16384
+    np.testing.assert_array_equal(
+        codec.search(x[:99], codec.encode(x[:999]), 1, probes=1)[1].T, [range(99)]
+    )
+
+
+def test_with_numba_switched_off_the_error_names_the_switch():
+    program = (
+        f"import keras_lattice_runtime as rt; rt.VectorCodec.fit({[[1] * 8]}, 8).encode([2] * 8)"
+    )
+    off = {**os.environ, "NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=off, capture_output=True, check=False
+    )
+    assert b"Unset NUMBA_DISABLE_JIT" in done.stderr
+
+
 def test_no_vectors_give_no_codes():
     assert fitted().encode([]).shape == (0, 32)
     assert fitted().decode(fitted().encode(np.empty((0, 64)))).shape == (0, 64)
@@ -155,6 +186,10 @@ def test_no_vectors_give_no_codes():
         *(((np.ones((9, 64)), size), "from 8 to 64") for size in (7, 65, 16.0, True)),
         ((np.ones((9, 64)), 16, "ip"), "'cosine', 'dot', 'l2'"),
         ((np.ones((9, 64)), 16, "dot", -1), "`seed`"),
+        *(
+            ((np.ones((9, 64)), 16, "dot", 0, n), "`clusters` .* 1 to 16384")
+            for n in (0, 16385, 2.0)
+        ),
     ],
 )
 def test_a_bad_fit_is_refused(arguments, message):
@@ -190,6 +225,7 @@ def test_wrong_widths_and_types_are_refused():
 
 
 def test_only_long_work_shows_progress(monkeypatch, capsys):
+    monkeypatch.setattr(_search, "_BRIEF_PAIRS", 1)
     monkeypatch.setattr(_blocks, "_VALUES_PER_BLOCK", 1)
     for delay, progress, is_shown in [(1e6, True, False), (0, False, False), (0, True, True)]:
         monkeypatch.setattr(_blocks, "_SECONDS_BEFORE_A_BAR", delay)

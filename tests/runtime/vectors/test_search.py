@@ -1,10 +1,14 @@
 import functools
+import threading
+import time
 
 import numpy as np
 import pytest
 
 import keras_lattice_runtime as rt
-from keras_lattice_runtime.vectors import _scans, _search
+from keras_lattice_runtime.vectors import _prepared, _search
+from tests.common import GOLDEN
+from tests.runtime.vectors import reference
 from tests.runtime.vectors.samples import (
     METRICS,
     embeddings,
@@ -70,15 +74,13 @@ def test_recall_beats_product_quantisation_of_the_same_size():
 @pytest.mark.parametrize("threads", ["1", "3"])
 def test_ties_go_to_the_earlier_row_however_the_work_is_cut(threads, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", threads)
-    for name, value in [
-        ("_ROWS_PER_BLOCK", 8),
-        ("_QUERIES_PER_BATCH", 30),
-        ("_QUERIES_PER_GROUP", 16),
-    ]:
-        monkeypatch.setattr(_search, name, value)
+    for name in ("_WORK_PER_THREAD", "_WORK_PER_CALL"):
+        monkeypatch.setattr(_prepared, name, 1)
+    monkeypatch.setattr(_prepared, "_MAX_SEGMENT_ROWS", 64)
     codes = np.tile(fitted().encode(X[:40]), (5, 1))
     rows = fitted().search(X[:40], codes, k=5)[1]
     np.testing.assert_array_equal(rows, np.arange(200).reshape(5, 40).T)
+    assert fitted().search(X[3], codes, k=3)[1].tolist() == [[3, 43, 83]]
 
 
 @pytest.mark.parametrize(
@@ -118,6 +120,13 @@ def test_bad_arguments_are_refused():
         (lambda: codec.search(np.zeros(64), codes), "row 0 is all zeros"),
         (lambda: codec.search(np.full(64, np.nan), codes[:0]), "NaN"),
         (lambda: codec.search(QUERIES, X), "`codes` must be uint8"),
+        (lambda: codec.search(QUERIES, codes, probes=0), "`probes` must be an integer"),
+        (lambda: codec.search(QUERIES, codes, probes=1.5), "`probes` must be an integer"),
+        (lambda: codec.search(QUERIES, codes, allowed=[True] * 4), r"each of the 5 .*\(4,\)"),
+        (lambda: codec.search(QUERIES, codes, allowed=[1.0]), "`allowed` .*float64"),
+        (lambda: codec.search(QUERIES, codes, allowed=[[1]]), r"`allowed` .*\(1, 1\)"),
+        (lambda: codec.search(QUERIES, codes, allowed=[0, 5]), "below 5. Received: allowed=5"),
+        (lambda: codec.search(QUERIES, codes, allowed=[-1]), "allowed=-1"),
         (lambda: codec.score(QUERIES[0], codes, [5]), "below 5"),
         (lambda: codec.score(QUERIES[0], codes, [-2]), "below 5"),
         (lambda: codec.score(QUERIES[0], codes, [1.0]), "integers"),
@@ -129,77 +138,163 @@ def test_bad_arguments_are_refused():
 
 @functools.cache
 def collection(kind, metric):
-    """A codec, queries and codes, wide enough for the shortcut."""
+    """A codec, queries and codes."""
     rng, x = np.random.default_rng(0), embeddings(4060, 128)
+    if kind == "version 1":
+        codec, x = (
+            rt.VectorIndex.open(GOLDEN / f"vectors_v1/{metric}.klv").codec,
+            embeddings(2060, 40),
+        )
+        return codec, x[:60], codec.encode(x[60:])
     if kind == "flat":
         x = rng.normal(size=x.shape)
     elif kind == "near copies":
         x = x[rng.integers(200, size=len(x))] + 0.01 * rng.normal(size=x.shape)
     elif kind == "wild lengths":
         x = x * np.exp(rng.normal(size=(len(x), 1)))
-    codec = rt.VectorCodec.fit(x[60:2060], 40, metric)
+    elif kind == "later subject":
+        x[:60], x[2060:] = x[:60, ::-1], x[2060:, ::-1]
+    codec = rt.VectorCodec.fit(x[60:2060], 40, metric, clusters=50)
     queries = rng.normal(size=(60, 128)) * x.std() if kind == "other queries" else x[:60]
     return codec, queries, codec.encode(x[60:])
 
 
-@pytest.fixture
-def shortcuts(monkeypatch):
-    """Makes a few thousand rows count as many."""
-    monkeypatch.setattr(_search, "EXHAUSTIVE_ROWS", 1000)
+def assert_best(found, codec, queries, codes, is_open=True, k=10):
+    """Checks a result against the scores of all the rows that are open to each query."""
+    scores = codec.score(queries, codes, np.arange(len(codes)))
+    sign = 1 if codec.metric == "l2" else -1
+    scores[~np.broadcast_to(is_open, scores.shape)] = sign * np.inf
+    np.testing.assert_array_equal(found[0], sign * np.sort(sign * scores)[:, :k])
+    is_found = found[1] >= 0
+    np.testing.assert_array_equal(is_found, np.isfinite(found[0]))
+    np.testing.assert_array_equal(
+        np.take_along_axis(scores, found[1], 1)[is_found], found[0][is_found]
+    )
+    assert all(len(set(rows[rows >= 0])) == (rows >= 0).sum() for rows in found[1])
+
+
+KINDS = ["usual", "flat", "near copies", "wild lengths", "other queries", "later subject"]
 
 
 @pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize("kind", ["usual", "flat", "near copies", "wild lengths", "other queries"])
-def test_shortcuts_lose_next_to_nothing(kind, metric, shortcuts):
+@pytest.mark.parametrize("kind", [*KINDS, "version 1"])
+def test_the_scan_drops_no_row_and_a_query_fares_the_same_alone(kind, metric):
     codec, queries, codes = collection(kind, metric)
-    every = codec.search(queries, codes, exhaustive=True)[1]
-    assert overlap(codec.search(queries, codes)[1], every) > 0.995
-    few = np.vstack([codec.search(part, codes)[1] for part in np.split(queries, 20)])
-    assert overlap(few, every) > 0.995
+    found = codec.search(queries, codes)
+    assert_best(found, codec, queries, codes)
+    np.testing.assert_array_equal(codec.search(queries, codes, probes=1, exhaustive=True), found)
+    for probes in (None, 3):
+        alone = [codec.search(query, codes, probes=probes) for query in queries[:5]]
+        together = codec.search(queries, codes, probes=probes)
+        np.testing.assert_array_equal(np.hstack(alone), np.array(together)[:, :5])
 
 
-def weakly_related(fall, share):
-    """Wide vectors, whose neighbours agree with them a little on each of many axes."""
-    rng = np.random.default_rng(0)
-    topics, x = (rng.normal(size=(n, 768)) * np.arange(1, 769) ** -fall for n in (400, 4060))
-    return x + share * topics[rng.integers(len(topics), size=len(x))]
+@pytest.mark.parametrize(("dim", "size"), [(768, 192), (700, 700)])
+def test_long_codes_are_scanned_as_exactly(dim, size, rng):
+    x = rng.normal(size=(420, dim)) * np.arange(1, dim + 1) ** -0.1
+    x[-50:] *= 0.3  # A language model's rare tokens are like these.
+    codec = rt.VectorCodec.fit(x[20:], size, "l2", clusters=4)
+    codes = codec.encode(x[20:])
+    found = codec.search(x[:20], codes)
+    assert_best(found, codec, x[:20], codes)
+    assert overlap(found[1], nearest(x[:20], codec.decode(codes), "l2")) > 0.99
 
 
-def test_one_query_finds_its_neighbours_past_a_crowd_in_the_middle(shortcuts):
-    x = weakly_related(fall=0.1, share=1.1)
-    x[-500:] *= 0.3  # A language model's rare tokens are like these.
-    codec = rt.VectorCodec.fit(x[60::4], 192, "l2")
-    codes = codec.encode(x[60:])
-    found = np.vstack([codec.search(query, codes)[1] for query in x[:60]])
-    assert overlap(found, codec.search(x[:60], codes, exhaustive=True)[1]) > 0.995
+@pytest.mark.parametrize("kind", ["usual", "version 1"])
+@pytest.mark.parametrize("share", [0, 0.002, 0.03, 0.5, 1])
+def test_a_filter_gives_the_best_of_the_rows_that_it_allows(kind, share, rng):
+    codec, queries, codes = collection(kind, "cosine")
+    is_allowed = rng.random(len(codes)) < share
+    found = codec.search(queries, codes, allowed=is_allowed)
+    assert_best(found, codec, queries, codes, is_allowed)
+    numbers = np.flatnonzero(is_allowed)
+    for form in (numbers.tolist() * 2, np.uint16(numbers[::-1]), set(numbers), list(is_allowed)):
+        np.testing.assert_array_equal(codec.search(queries, codes, allowed=form), found)
 
 
-def test_many_queries_allow_for_a_long_tail_of_weak_axes(shortcuts):
-    x = weakly_related(fall=0.35, share=0.6)
-    codec = rt.VectorCodec.fit(x[60::4], 192)
-    codes = codec.encode(x[60:])
-    every = codec.search(x[:60], codes, exhaustive=True)[1]
-    assert overlap(codec.search(x[:60], codes)[1], every) > 0.995
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("kind", ["usual", "version 1"])
+def test_probes_scan_the_nearest_clusters_and_no_others(kind, metric):
+    codec, queries, codes = collection(kind, metric)
+    fields = reference.read_codec(codec.to_bytes())[0]
+    centroids = fields["origin"] + fields["unit"] * fields["centroids"]
+    order = nearest(queries, centroids, "l2" if metric == "l2" else "dot", k=8)
+    clusters = np.array([reference.read_header(fields, code)[0] for code in codes])
+    is_probed = (clusters[:, None] == order[:, None]).any(axis=2)
+    assert is_probed.sum(axis=1).min() > 3
+    assert_best(codec.search(queries, codes, 3, probes=8), codec, queries, codes, is_probed, 3)
+    assert_best(codec.search(queries, codes, probes=10**6), codec, queries, codes)
 
 
-def test_one_query_reads_under_half_of_the_values(shortcuts, monkeypatch):
-    codec, queries, codes = collection("usual", "cosine")
-    add_axes, read = _scans.add_axes, []
-
-    def counted(stream, size, rows, windows, *rest):
-        read.append(len(rows) * len(windows) // 4)
-        add_axes(stream, size, rows, windows, *rest)
-
-    monkeypatch.setattr(_scans, "add_axes", counted)
-    codec.search(queries[:8], codes)
-    assert 0 < sum(read) < 0.5 * 8 * len(codes) * len(codec._model.bits)
+@pytest.mark.parametrize("kind", ["usual", "version 1"])
+@pytest.mark.parametrize("count", [7, 40, 400])
+def test_probes_go_on_until_they_have_enough_allowed_rows(kind, count, rng):
+    codec, queries, codes = collection(kind, "dot")
+    allowed = rng.choice(len(codes), count, replace=False)
+    rows = codec.search(queries, codes, 30, probes=1, allowed=allowed)[1]
+    assert all(len(set(found) & set(allowed)) == min(count, 30) for found in rows)
+    assert (rows[:, count:] == -1).all()
 
 
 @pytest.mark.parametrize("count", [1, 60])
-def test_shortcuts_ignore_the_threads_and_can_return_every_row(count, shortcuts, monkeypatch):
+@pytest.mark.parametrize("probes", [None, 2])
+def test_threads_change_nothing_and_every_row_can_be_returned(count, probes, monkeypatch):
     codec, queries, codes = collection("usual", "l2")
-    alone = codec.search(queries[:count], codes)
+    alone = codec.search(queries[:count], codes, probes=probes)
     monkeypatch.setenv("OMP_NUM_THREADS", "5")
-    np.testing.assert_array_equal(codec.search(queries[:count], codes), alone)
-    rows = codec.search(queries[:count], codes[:1001], k=1002)[1]
+    monkeypatch.setattr(_prepared, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(_search, "_BRIEF_PAIRS", 1)
+    np.testing.assert_array_equal(codec.search(queries[:count], codes, probes=probes), alone)
+    rows = codec.search(queries[:count], codes[:1001], k=1002, probes=probes)[1]
     np.testing.assert_array_equal(np.sort(rows), [np.arange(-1, 1001)] * count)
+
+
+def test_rows_that_came_and_went_in_any_order_are_searched_as_if_prepared_at_once(rng, monkeypatch):
+    monkeypatch.setattr(_prepared, "_MAX_MERGED_ROWS", 900)
+    codec, queries, codes = collection("usual", "cosine")
+    rows, is_kept = codec._prepare(codes[:0]), np.ones(len(codes), bool)
+    while len(rows) < len(codes):
+        earlier, before = rows, rows.search(queries[:2], 5)
+        rows = rows.extended(codes[len(rows) :][: rng.choice([0, 1, 5, 70, 600])])
+        gone = rng.integers(max(len(rows), 1), size=min(len(rows), 20))
+        rows, is_kept[gone] = rows.without(gone), False
+        np.testing.assert_array_equal(earlier.search(queries[:2], 5), before)
+    assert 3 < len(rows.segments) < 12
+    np.testing.assert_array_equal(rows.codes(np.arange(len(codes))[::-1]), codes[::-1])
+    for probes in (None, 1, 4):
+        expected = codec.search(queries, codes, 70, probes=probes, allowed=is_kept)
+        np.testing.assert_array_equal(rows.search(queries, 70, probes), expected)
+
+
+def test_an_index_arranges_only_the_rows_that_were_added(tmp_path, monkeypatch):
+    codec, queries, codes = collection("usual", "cosine")
+    index, arrange, counts = rt.VectorIndex.create(tmp_path / "x.klv", codec), _prepared.arrange, []
+    monkeypatch.setattr(
+        _prepared, "arrange", lambda *args: counts.append(args[3]) or arrange(*args)
+    )
+    for piece in (codes[:3900], codes[:0], codes[3900:]):
+        rt.VectorIndex.open(tmp_path / "x.klv").add_codes(piece)
+        found = index.search(queries, probes=5, allowed=range(0, len(index), 2))
+    assert counts == [3900, 100]
+    expected = codec.search(queries, codes, probes=5, allowed=range(0, 4000, 2))
+    np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("threads", ["1", "2"])
+def test_ctrl_c_stops_every_thread_at_its_next_step(threads, monkeypatch):
+    codec, queries, codes = collection("usual", "cosine")
+    monkeypatch.setenv("OMP_NUM_THREADS", threads)
+    monkeypatch.setattr(_prepared, "_WORK_PER_CALL", 1)
+    scan, calls = _prepared.scan.scan, []
+
+    def interrupted(*args):
+        calls.append(None)
+        if threading.current_thread() is threading.main_thread():
+            raise KeyboardInterrupt
+        time.sleep(0.05)
+        scan(*args)
+
+    monkeypatch.setattr(_prepared.scan, "scan", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        codec.search(queries, codes)
+    assert len(calls) < 30  # One group of queries alone has over 60 steps.

@@ -1,4 +1,4 @@
-"""The sliding-window trellis: how a string of bits stands for a row of near-Gaussian values.
+"""The trellis of version 1 codecs, which `fit` no longer makes.
 
 Each axis adds a few bits to the string. Its value is the entry of a table at its *window*: those
 bits, together with the few before them, its *memory*. So every string is a valid code, and any axis
@@ -6,21 +6,25 @@ can be read by itself. Neighbouring windows overlap, and the Viterbi algorithm f
 whose values are nearest to a target.
 """
 
+import dataclasses
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from keras_lattice_runtime._compiling import compiled
-from keras_lattice_runtime.vectors._lanes import LANES, least, load, spread, store, word
+from keras_lattice_runtime._lanes import aligned, least, load, spread, store, total, view
+from keras_lattice_runtime.vectors._additive_trellis import TABLE_UNIT
 
 MAX_BITS = 8
 MAX_MEMORY = 8
-# The tables are stored as int16, in these units.
-TABLE_UNIT = 2.0**-12
+LANES = 16
 _BYTES_PER_WORD = 4
+# The trellis's squared error is about this many times the bound of 4 ** -bits.
+_EXCESS_ERROR = 1.3
 
 
-class Trellis(NamedTuple):
+class _Windows(NamedTuple):
     """Where each axis's window lies in a code. All but `values` hold a number for each axis."""
 
     bits: np.ndarray
@@ -34,16 +38,40 @@ class Trellis(NamedTuple):
     entry: np.ndarray
     values: np.ndarray
 
-    @classmethod
-    def lay_out(
-        cls, bits: np.ndarray, memories: np.ndarray, values: np.ndarray, header: int
-    ) -> "Trellis":
-        """Places axes of so many `bits` after `header` bytes.
 
-        `memories[k - 1]` is the memory of an axis with `k` bits, and `values` holds the tables
-        for 1 to 8 bits, one after another.
-        """
-        bits = bits.astype(np.int64)
+@dataclasses.dataclass(frozen=True, eq=False)
+class WindowTrellis:
+    """Axes of so many `bits` each, after `header` bytes.
+
+    `memories[k - 1]` is the memory of an axis with `k` bits, and `tables` holds the int16 tables
+    for 1 to 8 bits, one after another.
+    """
+
+    header: int
+    bits: np.ndarray
+    memories: np.ndarray
+    tables: np.ndarray
+
+    @cached_property
+    def size(self) -> int:
+        return self.header + int(self.bits.sum()) // 8
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """The squared error that each axis gives a unit Gaussian."""
+        return _EXCESS_ERROR / (1 << 2 * self._windows.bits)
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """For each axis, the largest value that a typical state of the trellis offers."""
+        tables = np.split(self.tables * TABLE_UNIT, np.cumsum(table_sizes(self.memories))[:-1])
+        largest = [table.reshape(2 << index, -1).max(axis=0) for index, table in enumerate(tables)]
+        return np.array([values.mean() for values in largest])[self.bits - 1]
+
+    @cached_property
+    def _windows(self) -> _Windows:
+        header, memories, values = self.header, self.memories, self.tables * TABLE_UNIT
+        bits = self.bits.astype(np.int64)
         memory = memories.astype(np.int64)[bits - 1]
         sizes = table_sizes(memories)
         table = (np.cumsum(sizes) - sizes)[bits - 1]
@@ -61,30 +89,36 @@ class Trellis(NamedTuple):
         shift, mask, entry = np.array(
             [start - 8 * byte, (1 << (present + bits)) - 1, entry], np.uint64
         )
-        return cls(bits, memory, position, table, byte, shift, mask, entry, values.astype("f4"))
+        return _Windows(
+            bits, memory, position, table, byte, shift, mask, entry, values.astype("f4")
+        )
+
+    def mean_squares(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Returns the square of each row's typical value."""
+        return np.square(targets).mean(axis=1)
 
     def find_bits(self, targets: np.ndarray, weights: np.ndarray, codes: np.ndarray) -> None:
         """Sets the bits whose values are nearest to `targets`, by weighted squared error.
 
         `codes` must hold zeros after the header.
         """
-        states = np.append(1 << self.memory, 1)
+        states = np.append(1 << self._windows.memory, 1)
         firsts = (np.cumsum(states) - states) * LANES
         # Costs are kept in units of the next axis's weight, which saves a product in the search.
         rescale = np.append(weights[:-1] / weights[1:], 1).astype(np.float32)
         lanes = np.zeros((len(self.bits), LANES), np.float32)
-        costs = _aligned(int(firsts[-1]) + LANES)
+        costs = aligned(int(firsts[-1]) + LANES, np.float32)
         costs[:LANES], costs[LANES : firsts[1]] = 0, np.inf
         for first in range(0, len(codes), LANES):
             group = codes[first : first + LANES]
             lanes[:, : len(group)] = targets[first : first + LANES].T
-            _advance(self, lanes.reshape(-1), rescale, firsts, costs)
-            _trace_back(self, lanes.reshape(-1), firsts, costs, group)
+            _advance(self._windows, lanes.reshape(-1), rescale, firsts, costs)
+            _trace_back(self._windows, lanes.reshape(-1), firsts, costs, group)
 
     def read(self, codes: np.ndarray) -> np.ndarray:
         """Returns the value of every axis of every code."""
         values = np.empty((len(codes), len(self.bits)), np.float32)
-        _read(self, flat(codes), codes.shape[1], len(codes), values.reshape(-1))
+        _read(self._windows, np.array(codes).reshape(-1), self.size, len(codes), values.reshape(-1))
         return values
 
 
@@ -93,22 +127,9 @@ def table_sizes(memories: np.ndarray) -> np.ndarray:
     return 1 << (memories.astype(np.int64) + np.arange(1, MAX_BITS + 1))
 
 
-def flat(codes: np.ndarray) -> np.ndarray:
-    """Returns codes as one read-only row, so that mapped and other arrays share compiled code."""
-    row = np.ascontiguousarray(codes).reshape(-1)
-    row.flags.writeable = False
-    return row
-
-
-def _aligned(size: int) -> np.ndarray:
-    """Returns room for floats that starts on a cache line, so that no lanes straddle two."""
-    room = np.empty(size + LANES, np.float32)
-    return room[-room.ctypes.data // room.itemsize % LANES :][:size]
-
-
 @compiled
 def _advance(
-    trellis: Trellis,
+    trellis: _Windows,
     targets: np.ndarray,
     rescale: np.ndarray,
     firsts: np.ndarray,
@@ -121,25 +142,25 @@ def _advance(
         states = 1 << trellis.memory[axis + 1] if axis + 1 < len(rescale) else 1
         branches = (1 << (trellis.memory[axis] + trellis.bits[axis])) // states
         remembered = (1 << trellis.memory[axis]) - 1
-        target, factor = load(targets, axis * LANES), spread(rescale[axis])
+        target, factor = load(targets, axis * LANES, LANES), rescale[axis]
         table, window = trellis.table[axis], 0
         for state in range(states):
-            best = spread(np.inf)
+            best = spread(np.float32(np.inf), LANES)
             # Branches come in pairs whose earlier states are neighbours.
             last = window + branches
             while window < last:
                 source = before + (window & remembered) * LANES
-                even = target - spread(values[np.uint64(table + window)])
-                odd = target - spread(values[np.uint64(table + window + 1)])
-                best = least(best, load(costs, source) + even * even)
-                best = least(best, load(costs, source + LANES) + odd * odd)
+                even = target - values[np.uint64(table + window)]
+                odd = target - values[np.uint64(table + window + 1)]
+                best = least(best, load(costs, source, LANES) + even * even)
+                best = least(best, load(costs, source + LANES, LANES) + odd * odd)
                 window += 2
             store(costs, after + state * LANES, best * factor)
 
 
 @compiled
 def _trace_back(
-    trellis: Trellis, targets: np.ndarray, firsts: np.ndarray, costs: np.ndarray, codes: np.ndarray
+    trellis: _Windows, targets: np.ndarray, firsts: np.ndarray, costs: np.ndarray, codes: np.ndarray
 ) -> None:
     """Walks the best paths backwards. Choosing each branch again is cheaper than storing all."""
     values = trellis.values
@@ -166,7 +187,7 @@ def _trace_back(
 
 
 @compiled
-def _read(trellis: Trellis, codes: np.ndarray, size: int, count: int, out: np.ndarray) -> None:
+def _read(trellis: _Windows, codes: np.ndarray, size: int, count: int, out: np.ndarray) -> None:
     axes, values = len(trellis.bits), trellis.values
     # A few rows at a time share the work of looking up where an axis lies.
     for first in range(0, count, 8):
@@ -174,5 +195,6 @@ def _read(trellis: Trellis, codes: np.ndarray, size: int, count: int, out: np.nd
             byte, shift = trellis.byte[axis], trellis.shift[axis]
             mask, entry = trellis.mask[axis], trellis.entry[axis]
             for row in range(first, min(first + 8, count)):
-                window = (word(codes, row * size + byte) >> shift) & mask
+                word = total(view(load(codes, row * size + byte, _BYTES_PER_WORD), np.uint32))
+                window = (np.uint64(word) >> shift) & mask
                 out[np.uint64(row * axes + axis)] = values[entry + window]
