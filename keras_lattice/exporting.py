@@ -18,6 +18,7 @@ import keras
 from keras_lattice import _backend, backend
 
 _SAVED_MODEL = "tf_saved_model"
+_REFUSAL = "cannot be exported correctly"
 
 
 class _Export(threading.local):
@@ -46,6 +47,11 @@ def install() -> None:
         _CURRENT.has_integer_activations = kwargs.get("representative_dataset") is not None
         try:
             return export(self, filepath, format, *args, **kwargs)
+        except RuntimeError as error:
+            # Keras 3.14 wraps every error of a conversion to LiteRT, and so our refusals too.
+            if isinstance(error.__cause__, ValueError) and _REFUSAL in str(error.__cause__):
+                raise error.__cause__ from None
+            raise
         finally:
             _CURRENT.format, _CURRENT.has_integer_activations = previous
 
@@ -68,8 +74,7 @@ def refuse(what: str, only: str | None = None) -> None:
     name = target()
     if name is not None and only in (None, name):
         raise ValueError(
-            f"{what} cannot be exported correctly in this format. Use 'tf_saved_model'. "
-            f"Received: format={name!r}"
+            f"{what} {_REFUSAL} in this format. Use 'tf_saved_model'. Received: format={name!r}"
         )
 
 
@@ -77,7 +82,7 @@ def refuse_integer_activations(what: str) -> None:
     """Raises during an export to LiteRT that would round the activations to 8 or 16 bits."""
     if _CURRENT.has_integer_activations:
         raise ValueError(
-            f"{what} cannot be exported correctly with integer activations, whose rounding moves "
+            f"{what} {_REFUSAL} with integer activations, whose rounding moves "
             "values to other lattice points. Leave out `representative_dataset`. "
             f"Received: format={target()!r}"
         )
