@@ -1,6 +1,7 @@
 """The time of a training epoch, for lattice models over the matching Gaussian one.
 
-The models take turns, an epoch each, so that a drift in the machine's speed hits all alike.
+The models take turns, an epoch each, so that a drift in the machine's speed hits all alike. It
+runs on any back end: under XLA on TensorFlow and JAX, and eagerly on PyTorch.
 """
 
 import argparse
@@ -19,6 +20,7 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--examples", type=int, default=20_000)
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--only", default="", help="time the rows whose name holds this text")
     args = parser.parse_args()
     training.use_threads(args.threads)
     keras.utils.set_random_seed(0)
@@ -46,8 +48,10 @@ def main() -> None:
 
     print("| gated model | seconds | Gaussian's seconds | ratio |\n| --- | --- | --- | --- |")
     for name, models in pairs.items():
+        if args.only not in name:
+            continue
         for model in models:
-            model.compile("adam", jit_compile=True, steps_per_execution=50)
+            model.compile("adam", jit_compile=model.supports_jit, steps_per_execution=50)
             epoch(model)
         rounds = [[epoch(model) for model in models] for _ in range(args.rounds)]
         ours, theirs = (statistics.median(times) for times in zip(*rounds, strict=True))

@@ -1,12 +1,14 @@
-"""Trains an E8 lattice VAE on binarised MNIST, then evaluates, compresses with and exports it."""
+"""Trains an E8 lattice VAE on binarised MNIST, then evaluates, compresses with and exports it.
+
+It runs on TensorFlow. With KERAS_BACKEND=jax or torch, it does all but the export on those.
+"""
 
 import keras
 import numpy as np
-import tensorflow as tf
 from mnist_common import parse_arguments, write_report
 
 import keras_lattice as kl
-from keras_lattice.experiments.training import EpochMonitor
+from keras_lattice.experiments.training import EpochMonitor, batches, default_strategy
 
 BATCH_SIZE = 200
 
@@ -14,20 +16,12 @@ BATCH_SIZE = 200
 
 args, digits = parse_arguments("mnist_e8", epochs=30)
 keras.utils.set_random_seed(0)
-options = tf.data.Options()
-options.autotune.enabled = False  # An epoch would wait for the autotuner's next wake-up.
-batches = (
-    tf.data.Dataset.from_tensor_slices(digits.train)
-    .shuffle(len(digits.train))
-    .batch(min(BATCH_SIZE, len(digits.train)), drop_remainder=True)
-    .with_options(options)
-)
-steps = args.epochs * len(batches)
+training_batches = batches(digits.train, BATCH_SIZE, shuffle=True)
+steps = args.epochs * len(training_batches)
 
-# The devices: several GPUs share each batch. One device is faster alone, under XLA.
+# The devices: on TensorFlow several GPUs share each batch. One device is faster alone, under XLA.
 
-alone = len(tf.config.list_logical_devices("GPU")) < 2
-strategy = tf.distribute.get_strategy() if alone else tf.distribute.MirroredStrategy()
+strategy = default_strategy()
 
 # The model: a digit becomes four points of E8, and a learned prior gives their code length.
 # That length's weight rises from 0 at first, which keeps all four in use.
@@ -42,12 +36,13 @@ with strategy.scope():
     optimizer.exclude_from_weight_decay(
         [weight for weight in model.trainable_weights if "kernel" not in weight.name]
     )
-    model.compile(optimizer, jit_compile=alone, steps_per_execution=50 if alone else 1)
+    alone = strategy.num_replicas_in_sync == 1
+    model.compile(optimizer, jit_compile=model.supports_jit, steps_per_execution=50 if alone else 1)
 
 # Training is differentiable. Validation and the test use really quantised codes.
 
 history = model.fit(
-    batches,
+    training_batches,
     validation_data=digits.validation,
     validation_batch_size=1000,
     epochs=args.epochs,
@@ -67,5 +62,6 @@ print(f"The {len(digits.test):,} test digits compress to {len(compressed):,} byt
 # Keep it for Keras, and export it for TensorFlow Serving.
 
 model.save(args.out / "model.keras")
-model.export(args.out / "saved_model")
+if keras.backend.backend() == "tensorflow":
+    model.export(args.out / "saved_model")
 write_report(model, digits, history.history, args.out)

@@ -5,7 +5,6 @@ from typing import Any
 
 import keras
 from mnist_common import parse_arguments, write_report
-from mnist_long import ConvolutionMuon, shift_some
 
 import keras_lattice as kl
 from keras_lattice import _checkpoints as checkpoints
@@ -26,6 +25,8 @@ options: dict[str, Any] = {
 }
 extras: dict[str, Any] = {}
 if args.long:
+    from mnist_long import ConvolutionMuon, shift_some  # These need TensorFlow.
+
     options |= {"depth": 2, "prior_options": {"hidden_units": 512}}
     schedule = training.Schedule(args.epochs, 3e-3, weight_decay=0.15, rate_warmup=0.1)
     extras = {"make_optimizer": ConvolutionMuon, "augment": shift_some}
@@ -49,6 +50,7 @@ if args.long:
         model.compile("adam", jit_compile=False)
         model.optimizer.build(model.trainable_variables)
 model.save(args.out / "model.keras")
-model.export(args.out / "saved_model")
+if keras.backend.backend() == "tensorflow":
+    model.export(args.out / "saved_model")
 write_report(model, digits, history, args.out)
 checkpoints.remove(checkpoint)

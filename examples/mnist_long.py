@@ -7,6 +7,10 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from keras_lattice import backend
+
+backend.require_tensorflow("The long recipe")
+
 
 class ConvolutionMuon(keras.optimizers.Adam):
     """Muon (Jordan et al., 2024) for the inner convolutions, and Adam for the other weights.

@@ -4,7 +4,7 @@ from keras_lattice import backend, moved
 
 backend.require_supported()
 
-from keras_lattice import compression, distributions, entropy, lattices, layers, photo
+from keras_lattice import compression, distributions, entropy, lattices, layers, models, photo
 from keras_lattice._tokens.levels import suggest_levels
 from keras_lattice.compression import FormatError, LatticeCoder
 from keras_lattice.entropy import LatticeEntropyModel
@@ -19,6 +19,7 @@ from keras_lattice.layers import (
     LatticeTokenizer,
     SphericalTokenizer,
 )
+from keras_lattice.models import VQVAE, ConcreteVAE, GaussianVAE, LatticeVAE, likelihoods
 from keras_lattice.networks.base import serializable as _register
 from keras_lattice_runtime import EntropyCoder, VectorCodec, VectorIndex
 from keras_lattice_runtime import __version__ as __version__
@@ -26,17 +27,21 @@ from keras_lattice_runtime import __version__ as __version__
 __all__ = [
     "FSQ",
     "GDN",
+    "VQVAE",
     "Code",
     "CompressedEmbedding",
+    "ConcreteVAE",
     "DitheredLattice",
     "EntropyCoder",
     "FormatError",
+    "GaussianVAE",
     "Lattice",
     "LatticeCoder",
     "LatticeEntropyModel",
     "LatticePrior",
     "LatticeQuantizer",
     "LatticeTokenizer",
+    "LatticeVAE",
     "ProductLattice",
     "SphericalTokenizer",
     "VectorCodec",
@@ -47,24 +52,18 @@ __all__ = [
     "get_lattice",
     "lattices",
     "layers",
+    "likelihoods",
+    "models",
     "photo",
     "suggest_levels",
 ]
 
-_TENSORFLOW_MODELS = ("ConcreteVAE", "GaussianVAE", "LatticeVAE", "PhotoCodec", "VQVAE")
-
 if backend.is_tensorflow():
-    from keras_lattice import models
-    from keras_lattice.models import VQVAE, ConcreteVAE, GaussianVAE, LatticeVAE, likelihoods
     from keras_lattice.photo import PhotoCodec
 
-    __all__ += ["VQVAE", "ConcreteVAE", "GaussianVAE", "LatticeVAE", "PhotoCodec"]
-    __all__ += ["likelihoods", "models"]
+    __all__ += ["PhotoCodec"]
 else:
-    __getattr__ = backend.refuse(
-        __name__, (*_TENSORFLOW_MODELS, "experiments", "likelihoods", "models")
-    )
-    for _name in _TENSORFLOW_MODELS:
-        _register(backend.refuse_loading(_name))
+    __getattr__ = backend.refuse(__name__, ["PhotoCodec"])
+    _register(backend.refuse_loading("PhotoCodec"))
 
 moved.install()

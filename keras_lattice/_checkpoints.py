@@ -11,6 +11,7 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_lattice._backend import training
 from keras_lattice_runtime import _files as files
 from keras_lattice_runtime import _readers as readers
 
@@ -57,7 +58,7 @@ class Checkpoint:
         if not self._values:
             return
         if not model.optimizer.built:
-            with model.distribute_strategy.scope():
+            with training.strategy_of(model).scope():
                 model.optimizer.build(model.trainable_variables)
         variables = _variables(model)
         if [tuple(v.shape) for v in variables] != [value.shape for value in self._values]:

@@ -45,7 +45,9 @@ def compress(
     with contextlib.ExitStack() as stack:
         rows, metadata = stack.enter_context(sources.open_rows(source, key, model.data_shape))
         # A model of values in [0, 1] takes 8-bit data divided by 255.
-        in_unit_range = not isinstance(model.likelihood, likelihoods.DiscretizedLogistic)
+        in_unit_range = not isinstance(
+            model.likelihood, likelihoods.DiscretizedLogistic | likelihoods.Categorical
+        )
         divisor = 255 if in_unit_range and rows.is_eight_bit() else 1
         bar = stack.enter_context(Bar(rows.shape[0], progress, unit="example"))
         metadata |= {"divisor": divisor} if divisor > 1 else {}

@@ -7,6 +7,8 @@ import sys
 from collections.abc import Callable, Collection
 from typing import Any
 
+from keras_lattice_runtime import _installing
+
 _SUPPORTED = ("tensorflow", "jax", "torch")
 _HOW_TO_SWITCH = "Set the environment variable KERAS_BACKEND={} before Keras is imported."
 
@@ -16,6 +18,10 @@ def require_supported() -> None:
     try:
         name = _name()
     except ModuleNotFoundError as error:
+        if error.name == "keras":
+            advice = _installing.advice("jax")
+            message = f"keras_lattice needs Keras; keras_lattice_runtime does not. {advice}"
+            raise ModuleNotFoundError(message, name="keras") from None
         if (error.name or "").partition(".")[0] not in _SUPPORTED:
             raise
         raise ImportError(

@@ -66,7 +66,7 @@ def as_float(name: str, values: Any) -> Tensor:
 
 @contextlib.contextmanager
 def marking_only() -> Iterator[None]:
-    """Makes `require` do nothing in the graphs that this thread traces, as under XLA."""
+    """Makes `require` do nothing in this thread, as under XLA."""
     previous, _MODE.marking_only = _MODE.marking_only, True
     try:
         yield
@@ -80,10 +80,12 @@ def require(valid: Any, values: Any, name: str, expected: str) -> None:
     The error is a `ValueError` in eager mode, and an `InvalidArgumentError` in a TensorFlow graph.
     Compiled code cannot raise, so callers must also mark the invalid entries of their result.
     """
+    if _MODE.marking_only:
+        return
     message = f"`{name}` must be {expected}. Received:"
     if isinstance(valid, np.ndarray | np.bool_) or _backend.is_concrete(valid):
         valid = _backend.to_numpy(valid)
         if not valid.all():
             raise ValueError(f"{message} {_backend.to_numpy(values)[~valid][0]}")
-    elif not (_MODE.marking_only or exporting.target()):
+    elif not exporting.target():
         _backend.assert_in_graph(valid, values, message)

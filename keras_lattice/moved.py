@@ -49,6 +49,7 @@ MOVED = {
     "layers.residual_block": ["networks.residual_block"],
     "layers.theta_weights": ["networks.theta_weights"],
     "models.networks": ["models.architectures"],
+    "models.replicas": ["_backend.training.tensorflow"],
     "photo.coding": ["photo._released"],
     "photo.container": [_RUNTIME + "photo._container"],
     "photo.engine": ["photo._released"],

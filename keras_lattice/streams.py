@@ -2,7 +2,7 @@
 
 import sys
 import types
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import keras
@@ -21,6 +21,14 @@ def examples(batch: Any) -> Any:
     return x
 
 
+def _labels(batch: Any) -> Any:
+    """Finds what follows the examples in a batch, or the label of a TFDS record."""
+    if isinstance(batch, tuple) and len(batch) > 1:
+        return batch[1]
+    record = batch[0] if isinstance(batch, tuple) else batch
+    return record.get("label") if isinstance(record, dict) else None
+
+
 def is_stream(x: Any) -> bool:
     """Tells whether `x` is a `tf.data.Dataset`, a `PyDataset`, a `DataLoader` or a generator."""
     is_plain = isinstance(x, keras.utils.PyDataset | types.GeneratorType)
@@ -29,25 +37,38 @@ def is_stream(x: Any) -> bool:
 
 def arrays(x: Any) -> Iterator[np.ndarray]:
     """Yields the examples of each batch of a finite stream. An array is one batch."""
-    if not is_stream(x):
-        yield _backend.to_numpy(x)
-        return
-    if _is_endless(x):
+    for batch in _batches(x) if is_stream(x) else [(x,)]:
+        yield _backend.to_numpy(examples(batch))
+
+
+def _batches(stream: Any) -> Iterator[Any]:
+    if _is_endless(stream):
         raise checks.invalid("x", "an array or a finite Dataset", "an endless one")
-    is_indexed = isinstance(x, keras.utils.PyDataset)
+    is_indexed = isinstance(stream, keras.utils.PyDataset)
     count = 0
-    for batch in (x[i] for i in range(x.num_batches)) if is_indexed else x:
+    for batch in (stream[i] for i in range(stream.num_batches)) if is_indexed else stream:
         count += 1
         # A DataLoader gives the examples and their labels as a list.
-        is_pair = isinstance(batch, list) and _is_data_loader(x)
-        yield _backend.to_numpy(examples(tuple(batch) if is_pair else batch))
+        yield tuple(batch) if isinstance(batch, list) and _is_data_loader(stream) else batch
     if not count:
         raise checks.invalid("x", "an array, or a Dataset with at least one batch", "an empty one")
 
 
 def as_array(x: Any) -> np.ndarray:
     """Returns all the examples of an array or a finite stream."""
-    parts = list(arrays(x))
+    return _joined(list(arrays(x)))
+
+
+def _with_labels(stream: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """Returns all the examples of a finite stream, and their labels if every batch has them."""
+    pairs = [(_backend.to_numpy(examples(batch)), _labels(batch)) for batch in _batches(stream)]
+    x, labels = zip(*pairs, strict=True)
+    if any(part is None for part in labels):
+        return _joined(x), None
+    return _joined(x), _joined([_backend.to_numpy(part) for part in labels])
+
+
+def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
     shapes = sorted({part.shape[1:] for part in parts})
     if len(shapes) > 1:
         raise checks.invalid("x.shape[1:]", "the same in every batch of the Dataset", shapes)

@@ -7,6 +7,7 @@ arguments come at once, and the codecs work where no framework is installed.
 
 import argparse
 import contextlib
+import importlib.util
 import os
 import sys
 import warnings
@@ -34,6 +35,8 @@ _COMMANDS = (
     *(train, evaluate, export, sweep, report),
     *(compress, decompress, info, photo, vectors, check),
 )
+# The other subcommands need TensorFlow, or no framework at all.
+_ON_ANY_BACKEND = (train, evaluate, sweep, report, compress, decompress)
 # Shells give this status to a program that Ctrl-C stops.
 _INTERRUPTED = 130
 
@@ -46,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         verbose = args.verbose
         with (
             signals.unwinding(),
-            _on_tensorflow(),
+            _choosing_backend(args.on_any_backend),
             noise.muted(not verbose),
             warnings.catch_warnings(),
         ):
@@ -86,15 +89,22 @@ def _add_commands(parser: argparse.ArgumentParser, modules: Sequence[Any]) -> No
             continue
         module.add_arguments(command)
         command.add_argument(
-            "--verbose", action="store_true", help="show TensorFlow's log, and tracebacks"
+            "--verbose", action="store_true", help="show the framework's log, and tracebacks"
         )
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, on_any_backend=module in _ON_ANY_BACKEND)
 
 
 @contextlib.contextmanager
-def _on_tensorflow() -> Iterator[None]:
-    """Makes Keras choose TensorFlow, which every subcommand that imports Keras needs."""
-    chosen = os.environ.get("KERAS_BACKEND")
+def _choosing_backend(may_be_any: bool) -> Iterator[None]:
+    """Makes Keras choose TensorFlow, unless another back end will do and the user has asked for it.
+
+    Where TensorFlow is not installed, Keras's own settings decide.
+    """
+    chosen, is_installed = os.environ.get("KERAS_BACKEND"), importlib.util.find_spec
+    is_asked = chosen in ("jax", "torch") and is_installed(chosen)
+    if may_be_any and (is_asked or not is_installed("tensorflow")):
+        yield
+        return
     os.environ["KERAS_BACKEND"] = "tensorflow"
     try:
         yield

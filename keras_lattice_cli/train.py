@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, default in SCHEDULE.items():
         add(f"--{name.replace('_', '-')}", type=type(default), help=f"({default})")
     add("--seed", type=int, default=0)
-    add("--threads", type=int, help="limit TensorFlow's threads")
+    add("--threads", type=int, help="limit the back end's threads")
     add("--results", type=options.output_file, help="also add the run to this results file")
     options.add_precision(parser)
 

@@ -170,7 +170,7 @@ def decode_latents(model, stream, dithers):
         for k, row in enumerate(triangle):
             outputs = list(map(prior.outputs, ys, hiddens, deepers))
             if k == 0:
-                flags = [sigmoid(o[-1]) for o in outputs]
+                flags = [sigmoid(o[-1]) if len(o) > 3 * prior.count else 0.0 for o in outputs]
             cdfs = [
                 prior.cdf(outputs[i], flags[i], offsets[i][k], row[k], scale) for i in range(count)
             ]
@@ -193,13 +193,18 @@ def dense(layer):
     return lambda x: [kernel.product(x, j) + b for j, b in enumerate(bias)]
 
 
+def class_cdf(logits):
+    weights = [exp(logit - max(logits)) for logit in logits]
+    return lambda pivot: add_up(weights[: pivot + 1]) / add_up(weights)
+
+
 def digest(label, weights):
     return hashlib.sha256(
         label + b"".join(w.numpy().astype("<f8").tobytes() for w in weights)
     ).digest()[:8]
 
 
-def decode(model, data):
+def decode(model, data, condition=None):
     """Returns the examples of a file of one chunk."""
     fields = struct.unpack_from("<4sBB8sQHHQ3sBI", data)
     magic, version, content, fingerprint, seed, effort, _, count, dtype, rank, extra = fields
@@ -223,16 +228,23 @@ def decode(model, data):
     codes, latents = decode_latents(model, stream, dithers)
 
     gated, last = dense(model.decoder.layers[0].dense), dense(model.decoder.layers[1])
-    bits = []
-    for latent in latents:
-        gates, values = np.split(np.array(gated(latent)), 2)
+    condition = np.zeros((count, 0)) if condition is None else np.float32(condition)
+    offset, outputs = model.likelihood.offset.numpy(), []
+    for latent, given in zip(latents, condition.tolist(), strict=True):
+        gates, values = np.split(np.array(gated(latent + given)), 2)
         logits = last([coarse_sigmoid(g) * max(v, 0) for g, v in zip(gates, values, strict=True)])
-        bits += [stream.bit(coarse_sigmoid(v)) for v in logits + model.likelihood.offset.numpy()]
+        outputs.append(np.reshape(logits, offset.shape) + offset)
+    if offset.ndim == 1:
+        found = np.array([stream.bit(coarse_sigmoid(v)) for v in np.ravel(outputs)], "u1")
+    else:
+        cdfs = [class_cdf(logits.tolist()) for example in outputs for logits in example.T]
+        found = np.array([value for value, _ in stream.integers(cdfs, 0, len(offset) - 1)], "<u4")
     assert (stream.state, stream.words) == (2**32, [])
     decoded = (
         np.array(choices, "<u2").tobytes()
         + np.array(codes, "<i4").tobytes()
-        + bytes(map(int, bits))
+        + found.tobytes()
+        + condition.astype("<f4").tobytes()
     )
     assert content_crc == zlib.crc32(decoded)
-    return np.array(bits, dtype.decode()).reshape(count, *shape)
+    return found.astype(dtype.decode()).reshape(count, *shape)

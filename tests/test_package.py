@@ -104,10 +104,7 @@ def test_private_names_of_keras_and_tensorflow_stay_in_the_back_end():
         for path in package.rglob("*.py")
         if package / "_backend" not in path.parents
     }
-    assert {(path, name) for path, names in uses.items() for name in names} <= {
-        ("internals.py", "_maybe_symbolic_build"),
-        ("experiments/resuming.py", "_initial_epoch"),
-    }
+    assert not {(path, name) for path, names in uses.items() for name in names}
 
 
 def test_importing_leaves_the_export_of_other_models_alone():

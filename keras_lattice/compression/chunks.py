@@ -2,7 +2,8 @@
 
 import math
 import zlib
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,43 +16,53 @@ from keras_lattice_runtime._klt.container import Chunk, Content, Header
 
 
 class Examples(NamedTuple):
-    """A chunk's content. `values` is `(n, size)` uint8, and empty unless the file is lossless."""
+    """A chunk's content. `values` is `(n, size)`, and empty unless the file is lossless."""
 
     streams: np.ndarray
     codes: np.ndarray
     values: np.ndarray
 
-    def checksum(self) -> int:
-        """Returns the CRC-32 of the content."""
-        parts = (self.streams.astype("<u2"), self.codes.astype("<i4"), self.values)
+    def checksum(self, condition: np.ndarray | None = None) -> int:
+        """Returns the CRC-32 of the content, and then of any condition."""
+        parts = [self.streams.astype("<u2"), self.codes.astype("<i4"), self.values]
+        parts += [] if condition is None else [condition.astype("<f4")]
         return zlib.crc32(b"".join(part.tobytes() for part in parts))
 
 
 class ChunkCodec(NamedTuple):
-    """Codes the chunks of one file."""
+    """Codes the chunks of one file. `decoder_inputs` joins latents and their condition."""
 
     header: Header
     latent_model: LatentModel
     positions: tuple[int, ...]
     data_model: DataModel | None = None
+    decoder_inputs: Callable[[np.ndarray, np.ndarray], Any] | None = None
 
     def key(self, start: int, streams: np.ndarray) -> NoiseKey:
         """Returns the dither's key for the examples from `start` on."""
         return NoiseKey.for_batch(self.header.seed, len(streams), start, streams)
 
-    def encode(self, start: int, examples: Examples) -> Chunk:
+    def encode(self, start: int, examples: Examples, condition: np.ndarray | None = None) -> Chunk:
         """Returns the chunk of the examples from `start` on."""
         encoder, count = Encoder(), len(examples.codes)
-        self._code(encoder, start, count, *examples)
-        return Chunk(start, start + count, examples.checksum(), encoder.finish())
+        self._code(encoder, start, count, condition, *examples)
+        return Chunk(start, start + count, examples.checksum(condition), encoder.finish())
 
-    def decode(self, chunk: Chunk) -> Examples:
+    def decode(self, chunk: Chunk, condition: np.ndarray | None = None) -> Examples:
         """Returns a chunk's content, or raises if that is not what was written."""
         decoder = Decoder(chunk.payload)
-        examples = self._code(decoder, chunk.start, chunk.stop - chunk.start)
-        decoder.finish()
-        if examples.checksum() != chunk.checksum:
-            raise FormatError.mismatch()
+        try:
+            examples = self._code(decoder, chunk.start, chunk.stop - chunk.start, condition)
+            decoder.finish()
+            if examples.checksum(condition) != chunk.checksum:
+                raise FormatError.mismatch()
+        except FormatError as error:
+            if condition is None:
+                raise
+            raise FormatError(
+                f"The `condition` of examples {chunk.start} to {chunk.stop - 1} seems not to be "
+                f"the one that they were compressed with. {error}"
+            ) from None
         return examples
 
     def _code(
@@ -59,6 +70,7 @@ class ChunkCodec(NamedTuple):
         coder: Coder,
         start: int,
         count: int,
+        condition: np.ndarray | None,
         streams: np.ndarray | None = None,
         codes: np.ndarray | None = None,
         values: np.ndarray | None = None,
@@ -73,6 +85,8 @@ class ChunkCodec(NamedTuple):
         if self.data_model is None:
             return Examples(streams, codes, np.zeros((count, 0), np.uint8))
         latents = self.latent_model.latents(codes, dither)
+        if condition is not None and self.decoder_inputs:
+            latents = self.decoder_inputs(latents, condition.astype(np.float64))
         portable = self.header.content == Content.LOSSLESS
         size = math.prod(self.header.shape[1:])
         values = self.data_model.code(coder, values, latents, portable, size)

@@ -1,5 +1,7 @@
 """Entropy coding of the data, given its latents."""
 
+import operator
+from collections.abc import Iterator
 from typing import Any
 
 import keras
@@ -13,6 +15,8 @@ from keras_lattice_runtime._klt.coder import Coder, code_integers
 
 # Small passes keep a convolution's patches in cache.
 _VALUES_PER_PASS = 2**16
+# The format fixes this. It bounds the memory that the probabilities of classes take.
+_LOGITS_PER_PASS = 2**20
 
 
 class DataModel:
@@ -28,10 +32,14 @@ class DataModel:
         obstacle: The layer that keeps the decoder from being reproducible, or `None`.
     """
 
+    _dtype = np.dtype(np.uint8)
+
     def __init__(self, decoder: keras.Model, offset: Any, log_scale: Any = None) -> None:
         self._offset = as_array(offset)
         self._log_scale = None if log_scale is None else as_array(log_scale)
-        self._plain: Function = lambda latents: as_array(decoder(latents.astype(np.float32)))
+        self._plain: Function = lambda inputs: as_array(
+            decoder(keras.tree.map_structure(np.float32, inputs))
+        )
         self.obstacle: str | None = None
         try:
             self._exact = exact_network(decoder)
@@ -42,16 +50,17 @@ class DataModel:
         self,
         coder: Coder,
         values: np.ndarray | None,
-        latents: np.ndarray,
+        latents: Any,
         portable: bool,
         size: int | None = None,
     ) -> np.ndarray:
-        """Writes `(n, size)` values, or reads them if `None`. Returns them as uint8."""
-        network, size = self._exact if portable else self._plain, size or len(self._offset)
+        """Writes `(n, size)` values, or reads them if `None`. Returns them as unsigned integers.
+
+        `latents` is what the decoder takes: an array, or a list of it and a condition.
+        """
+        size = size or len(self._offset)
         step = max(_VALUES_PER_PASS // size, 1)
-        outputs = np.concatenate(
-            [network(latents[i : i + step]) for i in range(0, len(latents), step)]
-        )
+        outputs = np.concatenate([part for _, part in self._passes(latents, portable, step)])
         first, *rest = np.split(outputs, outputs[0].size // size, -1)
         locations = (first.reshape(-1, size) + np.resize(self._offset, size)).ravel()
         flat = None if values is None else values.ravel()
@@ -67,4 +76,45 @@ class DataModel:
                 )
 
             found, _ = code_integers(coder, flat, len(locations), (0, 255), cdf)
-        return found.astype(np.uint8).reshape(-1, size)
+        return found.astype(self._dtype).reshape(-1, size)
+
+    def _passes(self, inputs: Any, portable: bool, step: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yields `step` examples at a time, with the decoder's outputs for them."""
+        network = self._exact if portable else self._plain
+        for start in range(0, len(keras.tree.flatten(inputs)[0]), step):
+            rows = slice(start, start + step)
+            yield rows, network(keras.tree.map_structure(operator.itemgetter(rows), inputs))
+
+
+class _ClassModel(DataModel):
+    """The same for class numbers. The decoder gives logits, and `offset` is `(classes, size)`."""
+
+    _dtype = np.dtype("<u4")
+
+    def code(
+        self,
+        coder: Coder,
+        values: np.ndarray | None,
+        latents: Any,
+        portable: bool,
+        size: int | None = None,
+    ) -> np.ndarray:
+        classes, size = len(self._offset), size or self._offset.shape[1]
+        offset = self._offset.T[np.arange(size) % self._offset.shape[1]]
+        step, found = max(_LOGITS_PER_PASS // (size * classes), 1), []
+        for rows, outputs in self._passes(latents, portable, step):
+            by_class = outputs.reshape(len(outputs), -1, classes, outputs.shape[-1] // classes)
+            logits = by_class.swapaxes(2, 3).reshape(-1, size, classes) + offset
+            known = None if values is None else values[rows].ravel()
+            found.append(_code_classes(coder, known, logits.reshape(-1, classes)))
+        return np.concatenate(found).astype(self._dtype).reshape(-1, size)
+
+
+def _code_classes(coder: Coder, values: np.ndarray | None, logits: np.ndarray) -> np.ndarray:
+    # A running sum has one order, so every machine rounds it alike.
+    totals = np.cumsum(arithmetic.exp(logits - logits.max(1, keepdims=True)), 1)
+
+    def cdf(rows: np.ndarray, pivots: np.ndarray) -> np.ndarray:
+        return np.asarray(totals[rows, pivots] / totals[rows, -1])
+
+    return code_integers(coder, values, len(logits), (0, logits.shape[1] - 1), cdf)[0]

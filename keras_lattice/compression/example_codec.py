@@ -46,6 +46,9 @@ class ExampleCodec:
         reconstruct: Maps codes and their key to the likelihood's means.
         positions: Maps an example's shape to all but the last axis of its code, if those vary.
         renew: Takes a new snapshot of the same model. Copying and pickling need it.
+        conditions: Checks the condition of so many examples, and returns a function from a slice
+            of them to their float32 vectors or `None`. `search` and `reconstruct` get those last.
+        decoder_inputs: Joins latents and their condition into what the decoder takes.
     """
 
     fingerprint: bytes
@@ -53,10 +56,12 @@ class ExampleCodec:
     data_model: DataModel | None
     latent_shape: tuple[int, ...]
     accepts: Callable[[tuple[int, ...]], bool]
-    search: Callable[[np.ndarray, NoiseKey, int, bool], tuple[np.ndarray, np.ndarray]]
-    reconstruct: Callable[[np.ndarray, NoiseKey], Any]
+    search: Callable[..., tuple[np.ndarray, np.ndarray]]
+    reconstruct: Callable[..., Any]
     positions: Callable[[tuple[int, ...]], tuple[int, ...]] | None = None
     renew: Callable[[], "ExampleCodec"] | None = None
+    conditions: Callable[[Any, int], Callable[[slice], Any]] | None = None
+    decoder_inputs: Callable[[np.ndarray, np.ndarray], Any] | None = None
 
     def __copy__(self) -> "ExampleCodec":
         return dataclasses.replace(self)
@@ -74,6 +79,7 @@ class ExampleCodec:
         effort: int = 1,
         seed: int = 0,
         metadata: dict[str, Any] | None = None,
+        condition: Any = None,
     ) -> None:
         """Compresses `x` into `file`."""
         content = self._lossless_content() if lossless else Content.LOSSY
@@ -82,21 +88,26 @@ class ExampleCodec:
         )
         if not self.accepts(header.shape[1:]):
             raise checks.invalid("x.shape", "a batch of examples of the model's shape", x.shape)
-        codec = self._chunk_codec(header)
+        codec, given = self._chunk_codec(header), self._given(condition, header)
         file.write(header.pack())
         for start in range(0, header.shape[0], header.chunk_size):
-            part = x[start : start + header.chunk_size]
+            rows = slice(start, start + header.chunk_size)
+            part, extra = x[rows], given(rows)
             key = NoiseKey.for_batch(seed, len(part), start)
-            streams, codes = self.search(part, key, effort, lossless)
-            values = _whole_numbers(part) if lossless else np.zeros(0, np.uint8)
-            container.write_chunk(file, codec.encode(start, Examples(streams, codes, values)))
+            streams, codes = self.search(part, key, effort, lossless, *extra)
+            values = np.zeros(0, np.uint8)
+            if codec.data_model is not None:
+                values = _whole_numbers(part, codec.data_model._dtype)
+            chunk = codec.encode(start, Examples(streams, codes, values), *extra)
+            container.write_chunk(file, chunk)
 
     def read(
-        self, file: BinaryIO, start: int = 0, stop: int | None = None
+        self, file: BinaryIO, start: int = 0, stop: int | None = None, condition: Any = None
     ) -> tuple[Header, Iterator[np.ndarray]]:
         """Returns the header, and an iterator over the examples from `start` to `stop`.
 
-        Lossless examples have their original type. Lossy ones are the likelihood's means.
+        Lossless examples have their original type. Lossy ones are the likelihood's means. A
+        `condition` is that of all the file's examples.
         """
         header = container.read_header(file)
         if header.content == Content.CODES:
@@ -106,13 +117,15 @@ class ExampleCodec:
             raise FormatError(f"The header claims a shape that is not the model's: {header.shape}.")
         stop = header.shape[0] if stop is None else checks.integer("stop", stop, 0, header.shape[0])
         start = checks.integer("start", start, 0, stop)
-        codec = self._chunk_codec(header)
+        codec, given = self._chunk_codec(header), self._given(condition, header)
 
         def batches() -> Iterator[np.ndarray]:
             for chunk in container.read_chunks(file, header, start, stop):
-                streams, codes, values = codec.decode(chunk)
+                extra = given(slice(chunk.start, chunk.stop))
+                streams, codes, values = codec.decode(chunk, *extra)
                 if codec.data_model is None:
-                    values = np.asarray(self.reconstruct(codes, codec.key(chunk.start, streams)))
+                    key = codec.key(chunk.start, streams)
+                    values = np.asarray(self.reconstruct(codes, key, *extra))
                 else:
                     values = values.astype(header.dtype)
                 wanted = slice(max(start - chunk.start, 0), stop - chunk.start)
@@ -120,10 +133,17 @@ class ExampleCodec:
 
         return header, batches()
 
+    def _given(self, condition: Any, header: Header) -> Callable[[slice], list[np.ndarray]]:
+        """Returns a function from some examples to a list of their condition, if they have one."""
+        if self.conditions is None:
+            return lambda rows: []
+        vectors = self.conditions(condition, header.shape[0])
+        return lambda rows: [] if condition is None else [vectors(rows)]
+
     def _lossless_content(self) -> Content:
         if self.data_model is None:
             raise ValueError(
-                "Lossless compression needs the 'bernoulli' or 'logistic' likelihood. "
+                "Lossless compression needs the 'bernoulli', 'logistic' or categorical likelihood. "
                 "Pass lossless=False to store the latent code alone."
             )
         if self.data_model.obstacle is None:
@@ -143,11 +163,11 @@ class ExampleCodec:
         ):
             raise FormatError("The header claims a kind of lossless coding that the model lacks.")
         positions = self.positions(header.shape[1:]) if self.positions else self.latent_shape[:-1]
-        return ChunkCodec(header, self.latent_model, positions, data_model)
+        return ChunkCodec(header, self.latent_model, positions, data_model, self.decoder_inputs)
 
 
-def _whole_numbers(x: np.ndarray) -> np.ndarray:
-    values = x.astype(np.uint8)
+def _whole_numbers(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    values = x.astype(dtype)
     if (grey := x[values != x]).size:
         raise ValueError(
             "`x` must be 0 or 1 for lossless compression with a binary model. Binarise it "

@@ -1,66 +1,73 @@
 """Uniform draws from a shell, which is the set of a lattice's points with one squared norm."""
 
 import math
+from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice.lattices import Lattice
+from keras_lattice import _backend, checks
+from keras_lattice._backend import Tensor, ops
+from keras_lattice.distributions import _sampling
+from keras_lattice.lattices import Lattice, NoiseKey
+from keras_lattice.lattices.base import constant_like, reshape_last, transform
 from keras_lattice.lattices.frame import get_frame
 
+# Each round makes this many more tries than there are norms, so the last few rows get many.
+_SPARE_TRIES = 2048
 
-def sample_shells(lattice: Lattice, norms: tf.Tensor, max_norm: int, seed: tf.Tensor) -> tf.Tensor:
-    """Draws a uniform point from the shell of each of the `(n,)` squared norms, in float64.
+
+@_backend.wide
+def sample_shells(lattice: Lattice, norms: Tensor, max_norm: int, seed: Any) -> Tensor:
+    """Draws a uniform point from the shell of each of the `(n, ...)` squared norms, in float64.
 
     A discrete Gaussian is uniform on every shell. This draws from one by rejection, a
     coordinate at a time, and keeps the draws that have the norm asked for. No shell may be
     empty, or beyond `max_norm`.
     """
-    norms = tf.cast(norms, tf.float64)
+    norms = ops.cast(checks.as_tensor("norms", norms), _backend.widest_float())
+    key = _sampling.as_key(seed, ops.shape(norms)[0])
+    flat = ops.reshape(norms, [-1])
+    seeds = ops.cast(ops.reshape(_sampling.uniform_like(key, norms), [-1]) * 2**30, "int32")
+    count = ops.shape(flat)[0]
+    tries = ops.arange(count + _SPARE_TRIES)
 
-    def attempt(round_: tf.Tensor, points: tf.Tensor, pending: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        # The fewer rows are left, the more tries each gets.
-        rows = tf.tile(
-            tf.where(pending), [1 + 2048 // tf.reduce_sum(tf.cast(pending, tf.int32)), 1]
+    def attempt(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        round_, points, pending = state
+        # The tries go round the rows that are still pending.
+        queue = ops.sort(ops.where(pending, tries[:count], count))
+        rows = ops.take(queue, tries % ops.sum(ops.cast(pending, "int32")))
+        draws = NoiseKey(ops.take(seeds, rows), tries, round_).uniform(
+            [lattice.dim + 1], flat.dtype
         )
-        wanted = tf.gather_nd(norms, rows)
-        drawn, accepted = _propose(lattice, wanted, max_norm, tf.random.fold_in(seed, round_))
-        tries = tf.where(accepted, tf.range(tf.size(accepted)), -1)
-        winner = tf.math.unsorted_segment_max(tries, rows[:, 0], tf.size(norms))
-        found = tf.where(winner[:, None] >= 0, tf.gather(drawn, tf.maximum(winner, 0)), points)
-        left = pending & (winner < 0)
-        return (
-            round_ + 1,
-            tf.ensure_shape(found, points.shape),
-            tf.ensure_shape(left, pending.shape),
-        )
+        drawn, accepted = _propose(lattice, ops.take(flat, rows), max_norm, draws)
+        winner = ops.cast(ops.segment_max(ops.where(accepted, tries, -1), rows, count), "int32")
+        found = pending & (winner >= 0)
+        points = ops.where(found[:, None], ops.take(drawn, ops.maximum(winner, 0)), points)
+        return round_ + 1, points, pending & ~found
 
-    origins = tf.zeros_like(norms)[:, None] + tf.zeros([lattice.dim], tf.float64)
-    return tf.while_loop(
-        lambda _, __, pending: tf.reduce_any(pending), attempt, (0, origins, norms > 0)
-    )[1]
+    origins = ops.zeros_like(flat)[:, None] + constant_like(flat, np.zeros(lattice.dim))
+    state = _backend.constant(0, "int32"), origins, flat > 0
+    if flat.shape[0] != 0:
+        state = _backend.while_loop(lambda state: ops.any(state[2]), attempt, state)
+    return reshape_last(state[1], 0, [lattice.dim], like=norms)
 
 
 def _propose(
-    lattice: Lattice, norms: tf.Tensor, max_norm: int, seed: tf.Tensor
-) -> tuple[tf.Tensor, tf.Tensor]:
+    lattice: Lattice, norms: Tensor, max_norm: int, draws: Tensor
+) -> tuple[Tensor, Tensor]:
     frame = get_frame(lattice)
     decay = (lattice.dim / (2 * norms))[:, None]
-    draws = tf.random.stateless_uniform([lattice.dim + 1, tf.size(norms)], seed, dtype=tf.float64)
-    rotated = tf.zeros([tf.size(norms), lattice.dim], tf.float64)
-    log_acceptance = tf.zeros_like(norms)
-    for k, (row, step) in enumerate(zip(frame.triangle, frame.steps, strict=True)):
+    rotated, log_acceptance = ops.zeros_like(draws[:, 1:]), ops.zeros_like(norms)
+    for k, (row, step) in enumerate(zip(frame.triangle, frame.steps.tolist(), strict=True)):
         reach = math.ceil(math.sqrt(max_norm * max(1, 36 / lattice.dim)) / step)  # 6 deviations
-        window = np.arange(-reach, reach + 1.0)
-        centre = tf.round(-rotated[:, k] / step)
-        offset = rotated[:, k] + centre * step
-        logits = -decay * tf.square(offset[:, None] + window * step)
+        window = constant_like(norms, np.arange(-reach, reach + 1) * step)
+        centre = ops.round(-rotated[:, k] / step)
+        logits = -decay * ops.square((rotated[:, k] + centre * step)[:, None] + window)
         # Rejection cancels the normaliser, which varies with the offset and peaks at none.
-        bound = tf.reduce_logsumexp(-decay * np.square(window * step), 1)
-        log_acceptance += tf.reduce_logsumexp(logits, 1) - bound
-        below = tf.cumsum(tf.nn.softmax(logits), 1) < draws[k][:, None]
-        symbol = centre - reach + tf.reduce_sum(tf.cast(below, tf.float64), 1)
-        rotated += symbol[:, None] * row
-    on_shell = tf.abs(tf.reduce_sum(tf.square(rotated), 1) - norms) < 0.5
-    accepted = on_shell & (tf.math.log(draws[-1]) < log_acceptance)
-    return tf.matmul(rotated, tf.constant(frame.rotation.T)), accepted
+        bound = ops.logsumexp(-decay * ops.square(window), 1)
+        log_acceptance = log_acceptance + ops.logsumexp(logits, 1) - bound
+        symbol = centre - reach + ops.cast(_sampling.choose(logits, draws[:, k]), norms.dtype)
+        rotated = rotated + symbol[:, None] * constant_like(norms, row)
+    on_shell = ops.abs(ops.sum(ops.square(rotated), 1) - norms) < 0.5
+    accepted = on_shell & (ops.log(draws[:, -1]) < log_acceptance)
+    return transform(rotated, frame.rotation.T), accepted

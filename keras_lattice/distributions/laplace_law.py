@@ -4,6 +4,7 @@ from typing import Any
 
 from keras_lattice import checks
 from keras_lattice._backend import Tensor, ops
+from keras_lattice.distributions import _sampling
 from keras_lattice.lattices import Lattice, ProductLattice
 from keras_lattice.lattices.cubic import Cubic
 
@@ -31,12 +32,11 @@ class LaplaceLaw:
         rate = ops.cast(self.rate, points.dtype)
         return ops.sum(dithered_log_density(points - dither, rate, steps) + ops.log(steps), -1)
 
-    def sample(self, grid: ProductLattice, dither: Tensor, seed: Tensor) -> Tensor:
+    def sample(self, grid: ProductLattice, dither: Tensor, seed: Any) -> Tensor:
         """See `LatticeLaw`."""
-        from keras_lattice.distributions import _sampling
-
         require_cubic(grid.lattice)
-        return grid.nearest(_sampling.from_laplace(ops.cast(self.rate, dither.dtype), dither, seed))
+        key = _sampling.as_key(seed, ops.shape(dither)[0])
+        return grid.nearest(_sampling.from_laplace(ops.cast(self.rate, dither.dtype), dither, key))
 
 
 def dithered_log_density(x: Tensor, rate: Tensor, step: Tensor) -> Tensor:

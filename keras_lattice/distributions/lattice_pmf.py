@@ -16,8 +16,8 @@ class LatticeLaw(Protocol):
     def log_mass(self, grid: ProductLattice, points: tf.Tensor, dither: tf.Tensor) -> tf.Tensor:
         """Maps points and dithers, both `(..., grid.dim)`, to `log p(z | u)`, `(...)`."""
 
-    def sample(self, grid: ProductLattice, dither: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        """Draws one point for each row of the `(n, grid.dim)` dither, from a stateless seed."""
+    def sample(self, grid: ProductLattice, dither: tf.Tensor, seed: Any) -> tf.Tensor:
+        """Draws a point for each `(n, ..., grid.dim)` dither, from a stateless seed or a key."""
 
 
 class LatticePMF(tfp.distributions.Distribution):

@@ -1,9 +1,10 @@
 """Mixtures of logistic distributions on the line."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from keras_lattice import _backend
 from keras_lattice._backend import Tensor, ops
+from keras_lattice.distributions import _sampling
 
 # Scales are held between exp(-10) and exp(10), so that no density overflows.
 LOG_SCALE_LIMIT = 10.0
@@ -32,12 +33,18 @@ class LogisticMixture(NamedTuple):
         precision = ops.exp(-self._bounded_log_scales())
         return self._mix(log_logistic_interval((centre - self.locs) * precision, width * precision))
 
-    def sample(self, shape: Tensor, seed: Tensor) -> Tensor:
-        """Draws values of that shape from a stateless seed. This needs TensorFlow."""
-        from keras_lattice.distributions import _sampling
+    def sample(self, shape: Any, seed: Any) -> Tensor:
+        """Draws values of that shape from a stateless seed, which is two integers."""
+        first, second = _sampling.split(_sampling.as_key(seed, 1), 2)
+        dtype = self.locs.dtype
+        return self._draw(first.uniform(shape, dtype)[0], second.logistic(shape, dtype)[0])
 
-        scales = ops.exp(self._bounded_log_scales())
-        return _sampling.from_mixture(self.logits, self.locs, scales, shape, seed)
+    def _draw(self, fractions: Tensor, noise: Tensor) -> Tensor:
+        """Picks a component by each fraction, and then moves and scales the logistic noise."""
+        values = self.locs + ops.exp(self._bounded_log_scales()) * noise
+        chosen = _sampling.choose(self.logits, fractions, 0)
+        components = ops.reshape(ops.arange(values.shape[0]), [-1, *[1] * len(chosen.shape)])
+        return ops.sum(ops.where(components == chosen, values, 0.0), 0)
 
     def _bounded_log_scales(self) -> Tensor:
         return ops.clip(self.log_scales, -LOG_SCALE_LIMIT, LOG_SCALE_LIMIT)

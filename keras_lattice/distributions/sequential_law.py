@@ -1,10 +1,12 @@
 """An exact, differentiable probability for the points of any lattice."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from keras_lattice._backend import Tensor, ops
+from keras_lattice.distributions import _sampling
 from keras_lattice.distributions.logistic_mixture import LogisticMixture
 from keras_lattice.lattices import ProductLattice
 from keras_lattice.lattices.base import constant_like, transform
@@ -47,11 +49,10 @@ class SequentialLaw:
         smooth = ops.sum(grid.split(mixture.log_interval(rotated, widths)), -1)
         return smooth, None if flag_logits is None else flag_logits[..., :: grid.lattice.dim]
 
-    def sample(self, grid: ProductLattice, dither: Tensor, seed: Tensor) -> Tensor:
+    def sample(self, grid: ProductLattice, dither: Tensor, seed: Any) -> Tensor:
         """See `LatticeLaw`."""
-        from keras_lattice.distributions import _sampling
-
-        return _sampling.from_sequential(self, grid, dither, seed)
+        key = _sampling.as_key(seed, ops.shape(dither)[0])
+        return _sampling.from_sequential(self, grid, dither, key)
 
 
 def with_zero_flag(

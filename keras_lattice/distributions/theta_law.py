@@ -9,6 +9,8 @@ import numpy as np
 
 from keras_lattice import checks
 from keras_lattice._backend import Tensor, ops
+from keras_lattice.distributions import _sampling
+from keras_lattice.distributions._shell_sampling import sample_shells
 from keras_lattice.distributions.logistic_mixture import LogisticMixture
 from keras_lattice.distributions.sequential_law import SequentialLaw
 from keras_lattice.lattices import Lattice, ProductLattice
@@ -86,11 +88,21 @@ class ThetaLaw:
         mixed = ops.logsumexp(ops.stack([body, tail + law.tail_logits]), 0)
         return ops.sum(mixed - ops.softplus(law.tail_logits), -1)
 
-    def sample(self, grid: ProductLattice, dither: Tensor, seed: Tensor) -> Tensor:
-        """See `LatticeLaw`."""
-        from keras_lattice.distributions import _sampling
+    def sample(self, grid: ProductLattice, dither: Tensor, seed: Any) -> Tensor:
+        """See `LatticeLaw`. A point comes from the table, a shell or the tail."""
+        law, lattice, u = self._cast(dither.dtype), grid.lattice, grid.to_unit(dither)
+        keys = _sampling.split(_sampling.as_key(seed, ops.shape(dither)[0]), 6)
+        entry, shell = (_sampling.uniform_like(key, u[..., 0]) for key in keys[:2])
+        flag, tail_flag = (_sampling.logistic_like(key, u[..., 0]) for key in keys[2:4])
+        use_table, use_tail = flag < law._flag_logits(u), tail_flag < law.tail_logits
 
-        return _sampling.from_theta(self._cast(dither.dtype), grid, dither, seed)
+        table = constant_like(u, points_below(lattice, law.threshold))
+        inner = ops.take(table, _sampling.choose(law._table_logits(lattice, law._pull(u)), entry))
+        norms = ops.where(use_table, 0, _sampling.choose(law._shell_logits(lattice), shell))
+        outer = sample_shells(lattice, norms, law.point_logits.shape[1], keys[4])
+        body = ops.where(use_table[..., None], inner, ops.cast(outer, u.dtype))
+        tail = grid.split(law._tail(lattice).sample(law._unit_grid(grid), grid.join(u), keys[5]))
+        return grid.from_unit(lattice.nearest(ops.where(use_tail[..., None], tail, body)))
 
     def _cast(self, dtype: Any) -> "ThetaLaw":
         names = [field.name for field in dataclasses.fields(self)[1:]]

@@ -5,27 +5,21 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
+
+from keras_lattice import _backend
+from keras_lattice._backend import training as engine
 
 
 class EpochInputs(keras.callbacks.Callback):
-    """Keeps what changes with the epoch in variables, which an input pipeline can read.
+    """Shuffles the batches by the model's seed and the epoch alone, and tells them the progress."""
 
-    Attributes:
-        order: The examples' indices, shuffled by the model's seed and the epoch alone.
-        progress: The share of the epochs that is done.
-    """
-
-    def __init__(self, examples: int) -> None:
+    def __init__(self, batches: engine.Batches, examples: int) -> None:
         super().__init__()
-        with tf.device("CPU"):
-            self.order = tf.Variable(np.arange(examples), trainable=False)
-            self.progress = tf.Variable(0.0, trainable=False)
+        self._batches, self._examples = batches, examples
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        rng = np.random.default_rng([self.model.seed, epoch])
-        self.order.assign(rng.permutation(self.order.shape[0]))
-        self.progress.assign(epoch / self.params["epochs"])
+        order = np.random.default_rng([self.model.seed, epoch]).permutation(self._examples)
+        self._batches.arrange(order, epoch / self.params["epochs"])
 
 
 class Patience(keras.callbacks.Callback):
@@ -51,7 +45,7 @@ class Patience(keras.callbacks.Callback):
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         optimizer = self.model.optimizer
-        logs["learning_rate"] = float(optimizer.learning_rate)
+        logs["learning_rate"] = float(_backend.to_numpy(optimizer.learning_rate))
         self._losses.append(float(logs["val_loss"]))
         best = np.argmin(np.nan_to_num(self._losses, nan=math.inf))
         waited = len(self._losses) - 1 - best

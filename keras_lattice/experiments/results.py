@@ -10,10 +10,9 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
-from filelock import FileLock
 
 from keras_lattice import checks
+from keras_lattice._backend import training as engine
 from keras_lattice.data import Splits
 from keras_lattice.experiments.training import batches
 from keras_lattice.models import Autoencoder
@@ -72,10 +71,9 @@ def append(path: files.PathLike, record: Record) -> None:
     if files.is_stream(path):
         files.write_text(path, line)
         return
-    # The lock lies beside the real file, so that those who reach it through links share it.
     path = Path(os.path.realpath(path))
     files.make_folder(path.parent)
-    with FileLock(path.with_name(f".{path.name}.lock")):
+    with files.lock(path):
         earlier = read(path) if path.exists() else []
         files.write_text(path, "".join(json.dumps(r) + "\n" for r in earlier) + line)
 
@@ -148,13 +146,8 @@ def describe_machine() -> str:
     cpu_info = Path("/proc/cpuinfo")
     lines = cpu_info.read_text().splitlines() if cpu_info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    threads = (
-        tf.config.threading.get_intra_op_parallelism_threads()
-        or os.environ.get("TF_NUM_INTRAOP_THREADS")
-        or os.cpu_count()
-    )
     return (
-        f"{names[0] if names else platform.processor()}, {threads} thread(s), "
-        f"{len(tf.config.list_physical_devices('GPU'))} GPU(s), TensorFlow {tf.__version__}, "
+        f"{names[0] if names else platform.processor()}, {engine.count_threads()} thread(s), "
+        f"{engine.count_gpus()} GPU(s), {engine.version()}, "
         f"Keras {keras.__version__}, {keras.config.dtype_policy().name}"
     )

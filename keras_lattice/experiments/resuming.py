@@ -6,6 +6,7 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_lattice._backend import training as engine
 from keras_lattice._checkpoints import Checkpoint
 from keras_lattice_runtime import _files as files
 
@@ -48,8 +49,7 @@ class Resume(keras.callbacks.Callback):
 
     def on_train_begin(self, logs: Any = None) -> None:
         if not self._is_restored:
-            # This is how Keras's own BackupAndRestore moves the start of a `fit` that has begun.
-            self.model._initial_epoch = self.restore(self.model, self.params["epochs"])
+            engine.start_fit_at(self.model, self.restore(self.model, self.params["epochs"]))
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         for name, value in (logs or {}).items():

@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import Any
 
 import keras
-import tensorflow as tf
-from tqdm import tqdm
 
 from keras_lattice import checks, data
+from keras_lattice._backend import training as engine
 from keras_lattice.experiments import _records, results, training
 from keras_lattice.experiments.protocol import Cell, Protocol, Run
 from keras_lattice_runtime import _files as files
+from keras_lattice_runtime._progress import Bar
 
 # Compiled graphs are never freed, so workers are replaced after about this many runs. The
 # executor's own `max_tasks_per_child` hangs in Python 3.11.
@@ -69,7 +69,7 @@ def run_sweep(
         min(len(records), per_cell)
         for records in _finished(path, protocol, cells, digests).values()
     )
-    with tqdm(total=len(cells) * per_cell, initial=done, unit="run", disable=not progress) as bar:
+    with Bar(len(cells) * per_cell, progress, unit="run", done=done) as bar:
         while group := pending()[:group_size]:
             with _workers(jobs) as pool:
                 started = [
@@ -77,8 +77,8 @@ def run_sweep(
                     for run in group
                 ]
                 for future in futures.as_completed(started):
-                    bar.set_postfix_str(future.result(), refresh=False)
-                    bar.update()
+                    bar.note = future.result()
+                    bar.advance()
 
 
 def _plan(
@@ -138,12 +138,8 @@ def _finished(
 def _start_worker(policy: str, started: Any) -> None:
     with started.get_lock():
         number, started.value = started.value, started.value + 1
-    if gpus := tf.config.list_physical_devices("GPU"):
-        # Workers take the GPUs in turn, and share one without claiming all its memory.
-        gpu = gpus[number % len(gpus)]
-        tf.config.set_visible_devices(gpu, "GPU")
-        tf.config.experimental.set_memory_growth(gpu, True)
     training.use_threads(1)
+    engine.share_gpu(number)
     keras.config.set_dtype_policy(policy)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import checks
+from keras_lattice import backend, checks
+from keras_lattice._backend import training as engine
 from keras_lattice.data import Splits
 from keras_lattice.experiments._callbacks import EpochInputs, Patience
 from keras_lattice.experiments.resuming import Resume
@@ -56,23 +56,25 @@ class Schedule:
 
 
 def use_threads(count: int) -> None:
-    """Limits TensorFlow to `count` threads. Call it before the first op."""
-    tf.config.threading.set_intra_op_parallelism_threads(checks.integer("threads", count))
-    tf.config.threading.set_inter_op_parallelism_threads(count)
+    """Limits the back end to `count` threads. Call it before the first op."""
+    engine.use_threads(checks.integer("threads", count))
 
 
-def default_strategy() -> tf.distribute.Strategy:
-    """Mirrors over the GPUs if there are several. A single device is faster alone, under XLA."""
-    if len(tf.config.list_logical_devices("GPU")) > 1:
-        return tf.distribute.MirroredStrategy()
-    return tf.distribute.get_strategy()
+def default_strategy() -> Any:
+    """Mirrors over the GPUs if TensorFlow has several. A single device is faster alone, under XLA.
+
+    On the other back ends the result has one replica, and a `scope` that does nothing.
+    """
+    return engine.default_strategy()
 
 
-def batches(x: np.ndarray, batch_size: int = 1000, shuffle: bool = False) -> tf.data.Dataset:
-    """Returns `x` in batches. Shuffled ones are all of one size, so XLA compiles once."""
-    rows = tf.data.Dataset.range(len(x))
-    rows = rows.shuffle(len(x)) if shuffle else rows
-    return _gather(x, rows.batch(min(batch_size, len(x)), drop_remainder=shuffle))
+def batches(x: np.ndarray, batch_size: int = 1000, shuffle: bool = False) -> Any:
+    """Returns `x` in batches: a `tf.data.Dataset` on TensorFlow, and elsewhere a `PyDataset`.
+
+    Shuffled ones are all of one size, so XLA compiles once.
+    """
+    rows, size = engine.Batches(checks.real_array("x", x)), min(batch_size, len(x))
+    return rows.shuffled(size) if shuffle else rows.in_turn(size)
 
 
 def train(
@@ -84,7 +86,7 @@ def train(
     callbacks: Sequence[keras.callbacks.Callback] = (),
     *,
     make_optimizer: Callable[..., keras.Optimizer] = keras.optimizers.Adam,
-    augment: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] | None = None,
+    augment: Callable[[Any, Any], Any] | None = None,
     checkpoint: files.PathLike | None = None,
     settings: Mapping[str, Any] | None = None,
     overwrite: bool | None = None,
@@ -102,6 +104,7 @@ def train(
         callbacks: Further callbacks of `fit`.
         make_optimizer: Takes the learning rate, and `weight_decay` by name.
         augment: Takes a training batch and the share of the epochs done, and changes the batch.
+            It gets tensors inside tf.data on TensorFlow, and NumPy's arrays elsewhere.
             For a run to resume exactly, its random numbers must depend on those two alone.
         checkpoint: A folder in which a checkpoint is written after each epoch. The same call goes
             on from there, and ends with the weights that an uninterrupted one would have.
@@ -111,12 +114,8 @@ def train(
     Raises:
         FileExistsError: If the checkpoint cannot be resumed, and `overwrite` is not set.
     """
-    inputs = EpochInputs(len(data.train))
-    rows = tf.data.Dataset.range(len(data.train))
-    rows = rows.batch(min(schedule.batch_size, len(data.train)), drop_remainder=True)
-    training_batches = _gather(data.train, rows.map(inputs.order.sparse_read))
-    if augment:
-        training_batches = training_batches.map(lambda x: augment(x, inputs.progress.value()))
+    rows = engine.Batches(checks.real_array("x", data.train))
+    training_batches = rows.arranged(min(schedule.batch_size, len(data.train)), augment)
     steps = len(training_batches) * (schedule.epochs or 0)
     model.warmup_steps = int(schedule.rate_warmup * steps)
     model.adapt(data.train)
@@ -137,7 +136,7 @@ def train(
         }
         recorder = Resume(checkpoint, run, overwrite)
         initial_epoch, best_weights = recorder.restore(model, epochs), recorder.extras
-    callbacks = [inputs, EpochMonitor(), *callbacks]
+    callbacks = [EpochInputs(rows, len(data.train)), EpochMonitor(), *callbacks]
     if schedule.patience:
         losses = recorder.history.get("val_loss", [])
         callbacks.append(Patience(*schedule.patience, losses, best_weights))
@@ -153,16 +152,6 @@ def train(
     return {name: [float(v) for v in values] for name, values in recorder.history.items()}
 
 
-def _gather(x: np.ndarray, indices: tf.data.Dataset) -> tf.data.Dataset:
-    """Returns the rows of `x` that each batch of indices picks."""
-    with tf.device("CPU"):
-        values = tf.constant(checks.real_array("x", x))
-    # An epoch cannot end before the autotuner's next wake-up, which can double a short one.
-    options = tf.data.Options()
-    options.autotune.enabled = False
-    return indices.map(lambda rows: tf.gather(values, rows)).with_options(options)
-
-
 def _compile(
     model: Autoencoder,
     schedule: Schedule,
@@ -176,15 +165,16 @@ def _compile(
         learning_rate = keras.optimizers.schedules.CosineDecay(
             0.0, max(steps - ramp, 1), warmup_target=learning_rate, warmup_steps=ramp
         )
-    with model.distribute_strategy.scope():
+    strategy = engine.strategy_of(model)
+    with strategy.scope():
         optimizer = make_optimizer(learning_rate, weight_decay=schedule.weight_decay or None)
         optimizer.exclude_from_weight_decay(
             [w for w in model.trainable_weights if "kernel" not in w.name]
         )
-        alone = model.distribute_strategy.num_replicas_in_sync == 1
+        alone = strategy.num_replicas_in_sync == 1
         model.compile(
             optimizer,
-            jit_compile=alone and _gains_from_xla(model),
+            jit_compile=alone and model.supports_jit and _gains_from_xla(model),
             steps_per_execution=min(_STEPS_PER_EXECUTION, steps_per_epoch) if alone else 1,
         )
     return optimizer
@@ -215,7 +205,9 @@ def _ramp_steps(model: Autoencoder, steps: int) -> int:
 
 def _gains_from_xla(model: Autoencoder) -> bool:
     # On a CPU, XLA's convolutions are several times slower than TensorFlow's own.
-    return model.architecture in ("linear", "gated") or bool(tf.config.list_physical_devices("GPU"))
+    is_dense = model.architecture in ("linear", "gated")
+    # JAX without XLA runs one op at a time.
+    return is_dense or engine.count_gpus() > 0 or not backend.is_tensorflow()
 
 
 class EpochMonitor(keras.callbacks.Callback):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import keras
 import numpy as np
 
-from keras_lattice import checks
+from keras_lattice import _backend, checks
 
 # Enough examples to tell the outputs apart.
 PROBE_SIZE = 256
@@ -58,6 +58,7 @@ def _choose(encoder: keras.Model, structure: Any, probe: np.ndarray) -> tuple[in
     """Returns where the means and the log variances are among the flattened outputs."""
     names = _names(encoder, structure)
     first, second = (keras.tree.flatten(encoder(probe, training=False)) for _ in range(2))
+    first, second = (list(map(_backend.to_numpy, outputs)) for outputs in (first, second))
     # An output that changes from call to call is a sample.
     steady = [i for i in range(len(names)) if np.array_equal(first[i], second[i])]
     places = steady if len(steady) > 1 else list(range(len(names)))
@@ -97,7 +98,7 @@ def _refuse_swapped(
 
     def error(latents: np.ndarray) -> float:
         outputs = keras.tree.flatten(decoder(latents.astype(np.float32), training=False))[0]
-        restored = np.asarray(outputs, np.float64).reshape(len(x), -1)
+        restored = _backend.to_numpy(outputs).astype(np.float64).reshape(len(x), -1)
         if restored.shape != rows.shape:
             return np.inf
         # The decoder may give values or logits.

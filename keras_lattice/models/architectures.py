@@ -20,6 +20,8 @@ def create(
     data_shape: tuple[int, ...],
     sizes: tuple[int, int, int],
     dtype: keras.DTypePolicy,
+    classes: int | None = None,
+    condition_dim: int | None = None,
 ) -> tuple[keras.Model, keras.Model]:
     """Returns an encoder and a decoder.
 
@@ -30,8 +32,12 @@ def create(
         data_shape: The shape of one example.
         sizes: The encoder's outputs, the decoder's inputs, and its outputs for each value.
         dtype: The policy of the layers.
+        classes: The length of the one-hot vector that the encoder gets for each value, if any.
+        condition_dim: The size of the condition, if any. It enters at the first dense layer.
     """
     features, latents, parameters = sizes
+    # A layer with no `get_config` of its own can be cloned only if its arguments are plain values.
+    dtype = keras.dtype_policies.serialize(dtype)
     if architecture == "convolutional":
         shape = _image_shape(data_shape)
         down = _downsampling(width, depth, dtype)
@@ -41,10 +47,26 @@ def create(
         down, up = ([GatedDense(width, dtype=dtype) for _ in range(depth)] for _ in range(2))
         up.append(layers.Dense(parameters * shape[0], dtype=dtype))
     down.append(layers.Dense(features, dtype=dtype))
-    return (
-        keras.Sequential([keras.Input(shape), *down], name="encoder"),
-        keras.Sequential([keras.Input((latents,)), *up], name="decoder"),
-    )
+    channels, extra = shape[-1] * (classes or 1), condition_dim or 0
+    if extra and architecture == "convolutional":
+        encoder = _conditioned_late((*shape[:-1], channels), down, extra, dtype)
+    else:
+        inputs = keras.Input((*shape[:-1], channels + extra))
+        encoder = keras.Sequential([inputs, *down], name="encoder")
+    return encoder, keras.Sequential([keras.Input((latents + extra,)), *up], name="decoder")
+
+
+def _conditioned_late(
+    shape: tuple[int, ...], stack: list[layers.Layer], condition_dim: int, dtype: keras.DTypePolicy
+) -> keras.Model:
+    """Chains the layers of an encoder, and joins the condition to the flattened image."""
+    inputs = [keras.Input(shape), keras.Input((condition_dim,))]
+    x = inputs[0]
+    for layer in stack:
+        x = layer(x)
+        if isinstance(layer, layers.Flatten):
+            x = layers.Concatenate(dtype=dtype)([x, inputs[1]])
+    return keras.Model(inputs, x, name="encoder")
 
 
 def _image_shape(data_shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple, Self
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import checks, streams
+from keras_lattice import _backend, checks, streams
+from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import training as engine
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.lattices.base import reshape_last
-from keras_lattice.models import _moments, architectures, likelihoods, wiring
+from keras_lattice.models import _conditions, architectures, likelihoods, wiring
 from keras_lattice.models.trainer import Costs, Trainer
 from keras_lattice.networks.base import Shape
 
@@ -19,8 +20,8 @@ from keras_lattice.networks.base import Shape
 class Relaxation(NamedTuple):
     """A bottleneck in training: the decoder's input, the rate, and any further loss."""
 
-    latents: tf.Tensor
-    rate: tf.Tensor
+    latents: Tensor
+    rate: Tensor
     penalty: Any = 0.0
 
 
@@ -28,7 +29,8 @@ class Assembly(Trainer):
     """The part of `Autoencoder` that works on tensors. Its arguments are documented there."""
 
     features_per_latent = 1
-    code_dtype = tf.int32
+    _has_means_by_position = False
+    code_dtype = engine.as_dtype("int32")
 
     def __init__(
         self,
@@ -44,11 +46,14 @@ class Assembly(Trainer):
         warmup_steps: int = 0,
         seed: int | None = None,
         allow_sigmoid: bool = False,
+        condition_dim: int | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(beta, warmup_steps, seed, **kwargs)
         self.likelihood = likelihoods.get(likelihood)
         self.allow_sigmoid = allow_sigmoid
+        if condition_dim is not None:
+            self.condition_dim = checks.integer("condition_dim", condition_dim)
         self.architecture, self.width, self.depth = architectures.resolve(
             architecture, width, depth, encoder, decoder
         )
@@ -77,30 +82,30 @@ class Assembly(Trainer):
         """Creates the bottleneck's weights."""
 
     @abc.abstractmethod
-    def relax(self, features: tf.Tensor, key: NoiseKey) -> Relaxation:
+    def relax(self, features: Tensor, key: NoiseKey) -> Relaxation:
         """Returns the differentiable stand-in that training uses."""
 
     @abc.abstractmethod
-    def infer(self, features: tf.Tensor, key: NoiseKey) -> tuple[tf.Tensor, tf.Tensor]:
+    def infer(self, features: Tensor, key: NoiseKey) -> tuple[Tensor, Tensor]:
         """Returns the latents of the real codes, and `log q - log p` of those codes."""
 
     @abc.abstractmethod
-    def to_codes(self, features: tf.Tensor, key: NoiseKey) -> tf.Tensor:
+    def to_codes(self, features: Tensor, key: NoiseKey) -> Tensor:
         """Returns the codes that `infer` scores."""
 
     @abc.abstractmethod
-    def from_codes(self, codes: tf.Tensor, key: NoiseKey) -> tf.Tensor:
+    def from_codes(self, codes: Tensor, key: NoiseKey) -> Tensor:
         """Returns the latents that codes stand for."""
 
     @abc.abstractmethod
-    def draw(self, key: NoiseKey) -> tf.Tensor:
+    def draw(self, key: NoiseKey) -> Tensor:
         """Returns latents drawn from the prior."""
 
-    def _noiseless(self, features: tf.Tensor) -> tf.Tensor:
+    def _noiseless(self, features: Tensor) -> Tensor:
         """Returns the latents before any noise or quantisation."""
         return features
 
-    def observe(self, features: tf.Tensor) -> None:
+    def observe(self, features: Tensor) -> None:
         """Updates any metrics of the bottleneck's own, in `fit` and `evaluate`."""
         del features
 
@@ -118,26 +123,34 @@ class Assembly(Trainer):
             raise checks.invalid("x.shape", "a batch of examples of one known shape", input_shape)
         self.data_shape = tuple(int(size or 0) for size in input_shape[1:])
         self.data_size = math.prod(self.data_shape)
+        classes = self.likelihood._classes
         if self.architecture is not None:
             size = self.latent_dim or 0
             sizes = (size * self.features_per_latent, size, self.likelihood.parameters)
             self.encoder, self.decoder = architectures.create(
-                self.architecture, self.width, self.depth, self.data_shape, sizes, self.dtype_policy
+                *(self.architecture, self.width, self.depth, self.data_shape, sizes),
+                *(self.dtype_policy, classes, self.condition_dim),
             )
-        self._encoder_shape = wiring.input_shape(self.encoder, self.data_shape)
-        self._read_latent_shape(self.encoder(keras.KerasTensor((None, *self._encoder_shape))))
-        outputs = self.decoder(keras.KerasTensor((None, *self.latent_shape)))
-        self._parameters = wiring.count_parameters(
+        self._encoder_shape = wiring.input_shape(
+            self.encoder, self.data_shape, classes, self.condition_dim
+        )
+        self._read_latent_shape(self.encoder(self._symbolic("encoder", self._encoder_shape)))
+        outputs = self.decoder(self._symbolic("decoder", self.latent_shape))
+        if classes and math.prod(n or 0 for n in outputs.shape[1:]) != classes * self.data_size:
+            expected = f"{(*self.data_shape, classes)}, a logit for each class of each value"
+            raise checks.invalid("decoder.output_shape", expected, tuple(outputs.shape[1:]))
+        self._parameter_count = wiring.count_parameters(
             outputs, self.data_size, self.likelihood.parameters
         )
         self._free_axes = wiring.count_free_axes(self.encoder, self.decoder, self.data_shape)
         if self._free_axes and self._has_columns():
             expected = "one with a single standard deviation, for networks that take any size"
             raise checks.invalid("likelihood", expected, "one for each column")
-        takes_logits = isinstance(self.likelihood, likelihoods.Bernoulli) and not self.allow_sigmoid
-        if takes_logits and self._is_squashed():
+        takes_logits = classes or isinstance(self.likelihood, likelihoods.Bernoulli)
+        if takes_logits and not self.allow_sigmoid and self._is_squashed():
+            kind, last = ("categorical", "softmax") if classes else ("Bernoulli", "sigmoid")
             raise ValueError(
-                "A Bernoulli `decoder` must give logits: remove its last sigmoid, or pass "
+                f"A {kind} `decoder` must give logits: remove its last {last}, or pass "
                 "allow_sigmoid=True. Received: a decoder whose outputs all lie in [0, 1]"
             )
         if not self.likelihood.built:
@@ -145,9 +158,14 @@ class Assembly(Trainer):
         self.build_bottleneck(self.latent_shape)
         super().build(input_shape)
 
+    def _symbolic(self, name: str, shape: tuple[int, ...]) -> Any:
+        return _conditions.symbolic(name, getattr(self, name), shape, self.condition_dim)
+
     def _is_squashed(self) -> bool:
         is_users = self.architecture is None
-        return is_users and wiring.gives_probabilities(self.decoder, self.latent_shape)
+        return is_users and wiring.gives_probabilities(
+            self.decoder, self.latent_shape, self.condition_dim
+        )
 
     def _read_latent_shape(self, outputs: Any) -> None:
         self.latent_shape = wiring.latent_shape(outputs, self.features_per_latent, self.latent_dim)
@@ -160,17 +178,10 @@ class Assembly(Trainer):
         Call it before training. It is optional, but training then converges sooner. With a
         standard deviation for each column, it also brings the columns to a common scale.
         """
-        moments = _moments.Moments()
-        for batch in map(self._conform, streams.arrays(x)):
-            # Where positions are free, each channel has one mean for all of them.
-            moments.add(batch.reshape(-1, math.prod(self.data_shape[self._free_axes :])))
-        checks.integer("len(x)", moments.count)
-        self.likelihood.adapt(np.resize(moments.means, self.data_size))
-        if self._is_squashed():
-            # An offset or a scale would move the range that the decoder can reach.
-            self.likelihood.offset.assign(np.zeros(self.data_size))
-        elif self._has_columns():
-            self.likelihood._adapt_spread(moments.stddevs)
+        batches = map(self._conform, streams.arrays(x))
+        # Where positions are free, each channel has one mean for all of them.
+        rows = (x.reshape(-1, math.prod(self.data_shape[self._free_axes :])) for x in batches)
+        self.likelihood._adapt_to(rows, self._is_squashed)
 
     def _has_columns(self) -> bool:
         return isinstance(self.likelihood, likelihoods.Gaussian) and self.likelihood.per_column
@@ -184,12 +195,14 @@ class Assembly(Trainer):
             return self._shaped(x)
         x = self._reshaped(checks.real_array("x", x))
         self.likelihood.check_array(x)
-        return x
+        # JAX would wrap a wider integer around.
+        is_too_wide = x.dtype.kind in "iu" and not np.can_cast(x.dtype, _backend.widest_int())
+        return x.astype(np.float32) if is_too_wide else x
 
-    def check(self, x: Any) -> tf.Tensor:
+    def check(self, x: Any) -> Tensor:
         return wiring.flatten(self._shaped(x))
 
-    def _shaped(self, x: Any) -> tf.Tensor:
+    def _shaped(self, x: Any) -> Tensor:
         return self.likelihood.check(self._reshaped(checks.as_tensor("x", x)))
 
     def _reshaped(self, x: Any) -> Any:
@@ -207,85 +220,115 @@ class Assembly(Trainer):
         """Returns all but the last axis of the latents of such an example, or raises."""
         free = self._free_axes
         is_resized = wiring.has_channels(shape, free, self.data_shape[free:])
+        if free and (centre := engine.peek(self.likelihood.centre)) is not None:
+            # A compiled step may hold the weights by the time that another size arrives.
+            centres = centre.reshape(math.prod(self.data_shape[:free]), -1)
+            self._has_means_by_position = bool((centres != centres[0]).any())
         if not is_resized or shape[:free] == self.data_shape[:free]:
             return self.latent_shape[:-1]
-        with tf.init_scope():
-            centres = self.likelihood.centre.numpy().reshape(math.prod(self.data_shape[:free]), -1)
-        if (centres != centres[0]).any():
+        if self._has_means_by_position:
             expected = f"{self.data_shape}, until `adapt` has replaced its means of each position"
             raise checks.invalid("x.shape[1:]", expected, shape)
-        inputs = keras.KerasTensor((None, *shape[:free], *self._encoder_shape[free:]))
+        inputs = self._symbolic("encoder", (*shape[:free], *self._encoder_shape[free:]))
         positions = tuple(self.encoder.compute_output_spec(inputs).shape[1:-1])
-        latents = keras.KerasTensor((None, *positions, self.latent_dim))
+        latents = self._symbolic("decoder", (*positions, self.latent_shape[-1]))
         restored = tuple(self.decoder.compute_output_spec(latents).shape[1:-1])
         if restored != shape[:free]:
             expected = f"a size that the networks restore, such as {restored}"
             raise checks.invalid("x.shape[1:]", expected, shape)
         return positions
 
-    def _features(self, x: tf.Tensor, training: bool = False) -> tf.Tensor:
-        normalized = tf.reshape(self.likelihood.normalize(wiring.flatten(x)), tf.shape(x))
-        free = self._free_axes
-        inputs = wiring.reshape_examples(
-            tf.ensure_shape(normalized, x.shape), free, self._encoder_shape[free:]
+    def _encoder_inputs(self, x: Tensor) -> Tensor:
+        inputs, free = (
+            _shaped_like(x, self.likelihood.normalize(wiring.flatten(x))),
+            self._free_axes,
         )
-        return tf.cast(wiring.apply(self.encoder, inputs, training), x.dtype)
+        if classes := self.likelihood._classes:
+            inputs = ops.cast(inputs, "int32")  # Half precision would round a class number.
+            if math.prod(self._encoder_shape) != self.data_size:
+                inputs = ops.cast(inputs[..., None] == ops.arange(classes), x.dtype)
+        return wiring.reshape_examples(inputs, free, self._encoder_shape[free:])
 
-    def _outputs(self, latents: tf.Tensor, training: bool = False) -> tf.Tensor:
-        outputs = wiring.apply(self.decoder, latents, training)
-        return tf.cast(outputs, self.likelihood.compute_dtype)
+    def _features(self, x: Tensor, condition: Any = None, training: bool = False) -> Tensor:
+        inputs = self._encoder_inputs(x)
+        return ops.cast(wiring.apply(self.encoder, inputs, training, condition), x.dtype)
 
-    def _by_parameter(self, outputs: tf.Tensor) -> tf.Tensor:
-        parts = tf.split(outputs, self._parameters, -1)
-        return tf.stack([wiring.flatten(part) for part in parts], 1)
+    def _outputs(self, latents: Tensor, condition: Any = None, training: bool = False) -> Tensor:
+        outputs = wiring.apply(self.decoder, latents, training, condition)
+        return ops.cast(outputs, self.likelihood.compute_dtype)
 
-    def _means(self, latents: tf.Tensor, training: bool = False) -> tf.Tensor:
-        outputs, free = self._outputs(latents, training), self._free_axes
-        means = self.likelihood.mean(self._by_parameter(outputs))
+    def _means(self, latents: Tensor, condition: Any = None, training: bool = False) -> Tensor:
+        outputs, free = self._outputs(latents, condition, training), self._free_axes
+        means = self.likelihood.mean(wiring.by_parameter(outputs, self._parameter_count))
         return reshape_last(
-            means, outputs.shape.rank - free - 1, [*self.data_shape[free:]], outputs
+            means, len(outputs.shape) - free - 1, [*self.data_shape[free:]], outputs
         )
+
+    def _reconstruction_cost(
+        self, x: Tensor, latents: Tensor, condition: Any, training: bool = False
+    ) -> Tensor:
+        outputs = self._outputs(latents, condition, training)
+        parameters = wiring.by_parameter(outputs, self._parameter_count)
+        return self.likelihood.cost(wiring.flatten(x), parameters)
 
     def _score(
-        self, x: tf.Tensor, features: tf.Tensor, key: NoiseKey, training: bool = False
+        self,
+        x: Tensor,
+        features: Tensor,
+        key: NoiseKey,
+        condition: Any = None,
+        training: bool = False,
     ) -> Costs:
         latents, rate, penalty = (
             self.relax(features, key) if training else Relaxation(*self.infer(features, key))
         )
-        outputs = self._by_parameter(self._outputs(latents, training))
-        reconstruction = self.likelihood.cost(wiring.flatten(x), outputs)
+        reconstruction = self._reconstruction_cost(x, latents, condition, training)
         return Costs(_per_example(rate), reconstruction, _per_example(penalty))
 
+    def _encode(self, x: Tensor, key: NoiseKey, condition: Any = None) -> Tensor:
+        return self.to_codes(self._features(self._shaped(x), self._vectors(condition)), key)
+
+    def _decode(self, codes: Tensor, key: NoiseKey, condition: Any = None) -> Tensor:
+        return self._means(self.from_codes(codes, key), self._vectors(condition))
+
+    def _vectors(self, condition: Any) -> Tensor | None:
+        return _conditions.as_tensor(condition, self.condition_dim)
+
     def costs(
-        self, x: tf.Tensor, key: NoiseKey, training: bool = False, observe: bool = False
+        self,
+        x: Tensor,
+        key: NoiseKey,
+        training: bool = False,
+        observe: bool = False,
+        condition: Any = None,
     ) -> Costs:
-        x = self._shaped(x)
-        features = self._features(x, training)
+        x, condition = self._shaped(x), self._vectors(condition)
+        features = self._features(x, condition, training)
         if observe:
             self.observe(features)
-        return self._score(x, features, key, training)
+        return self._score(x, features, key, condition, training)
 
-    def reconstruct(self, x: tf.Tensor, key: NoiseKey, training: bool = False) -> tf.Tensor:
-        features = self._features(self._shaped(x), training)
+    def reconstruct(
+        self, x: Tensor, key: NoiseKey, training: bool = False, condition: Any = None
+    ) -> Tensor:
+        x, condition = checks.as_tensor("x", x), self._vectors(condition)
+        features = self._features(self._shaped(x), condition, training)
         if training:
             latents = self.relax(features, key).latents
         else:
             latents = self.from_codes(self.to_codes(features, key), key)
-        return tf.ensure_shape(tf.reshape(self._means(latents, training), tf.shape(x)), x.shape)
+        return _shaped_like(x, self._means(latents, condition, training))
 
-    def compute_output_spec(self, x: Any, training: bool | None = False) -> keras.KerasTensor:
+    def compute_output_spec(
+        self, x: Any, training: bool | None = False, condition: Any = None
+    ) -> keras.KerasTensor:
         return keras.KerasTensor(x.shape, self.likelihood.compute_dtype)
-
-    def _encode(self, x: tf.Tensor, key: NoiseKey) -> tf.Tensor:
-        return self.to_codes(self._features(self._shaped(x)), key)
-
-    def _decode(self, codes: tf.Tensor, key: NoiseKey) -> tf.Tensor:
-        return self._means(self.from_codes(codes, key))
 
     def get_config(self) -> dict[str, Any]:
         serialize = keras.saving.serialize_keras_object
         config = {"latent_dim": self.latent_dim, "likelihood": serialize(self.likelihood)}
         config["likelihood"].pop("build_config", None)  # The model builds it, for its own data.
+        config["condition_dim"] = self.condition_dim
         if self.architecture is None:
             config |= {"encoder": serialize(self.encoder), "decoder": serialize(self.decoder)}
         else:
@@ -304,6 +347,10 @@ class Assembly(Trainer):
         return cls(**{**config, **parts})
 
 
-def _per_example(values: Any) -> tf.Tensor:
-    values = tf.convert_to_tensor(values)
-    return tf.reduce_sum(values, list(range(1, values.shape.rank)))
+def _per_example(values: Any) -> Tensor:
+    axes = list(range(1, len(getattr(values, "shape", ()))))
+    return ops.sum(values, axes) if axes else values
+
+
+def _shaped_like(x: Tensor, values: Tensor) -> Tensor:
+    return _backend.reshape_after(values, x, None, [])

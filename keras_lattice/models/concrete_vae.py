@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from keras_lattice import checks
+from keras_lattice._backend import Tensor, ops
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.models import wiring
 from keras_lattice.models.autoencoder import Autoencoder, Relaxation
@@ -44,40 +44,41 @@ class ConcreteVAE(Autoencoder):
             latent_shape[-1:], "zeros", autocast=False, name="prior_logits"
         )
 
-    def relax(self, features: tf.Tensor, key: NoiseKey) -> Relaxation:
+    def relax(self, features: Tensor, key: NoiseKey) -> Relaxation:
         noisy = _noisy(features, key)
-        latents = tf.tanh(noisy / (2 * tf.cast(ConcreteVAE.temperature.read(self), noisy.dtype)))
-        return Relaxation(latents, self._log_ratio(tf.sigmoid(features), features))
+        latents = ops.tanh(noisy / (2 * ops.cast(ConcreteVAE.temperature.read(self), noisy.dtype)))
+        return Relaxation(latents, self._log_ratio(ops.sigmoid(features), features))
 
-    def infer(self, features: tf.Tensor, key: NoiseKey) -> tuple[tf.Tensor, tf.Tensor]:
-        bits = tf.cast(self.to_codes(features, key), features.dtype)
+    def infer(self, features: Tensor, key: NoiseKey) -> tuple[Tensor, Tensor]:
+        bits = ops.cast(self.to_codes(features, key), features.dtype)
         return 2 * bits - 1, self._log_ratio(bits, features)
 
-    def _noiseless(self, features: tf.Tensor) -> tf.Tensor:
+    def _noiseless(self, features: Tensor) -> Tensor:
         # This is the mean of a unit that is 1 with probability sigmoid(features), and else -1.
-        return tf.tanh(features / 2)
+        return ops.tanh(features / 2)
 
-    def _log_ratio(self, bits: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
-        normalizers = tf.nn.softplus(self.prior_logits) - tf.nn.softplus(logits)
-        return tf.reduce_sum(bits * (logits - self.prior_logits) + normalizers, -1)
+    def _log_ratio(self, bits: Tensor, logits: Tensor) -> Tensor:
+        prior = self.prior_logits.value
+        normalizers = ops.softplus(prior) - ops.softplus(logits)
+        return ops.sum(bits * (logits - prior) + normalizers, -1)
 
-    def to_codes(self, features: tf.Tensor, key: NoiseKey) -> tf.Tensor:
-        checks.require(tf.math.is_finite(features), features, "encoder(x)", "finite")
-        return tf.cast(_noisy(features, key) > 0, tf.int32)
+    def to_codes(self, features: Tensor, key: NoiseKey) -> Tensor:
+        checks.require(ops.isfinite(features), features, "encoder(x)", "finite")
+        return ops.cast(_noisy(features, key) > 0, "int32")
 
-    def from_codes(self, codes: tf.Tensor, key: NoiseKey) -> tf.Tensor:
-        bits = tf.cast(codes, self.likelihood.compute_dtype)
+    def from_codes(self, codes: Tensor, key: NoiseKey) -> Tensor:
+        bits = ops.cast(codes, self.likelihood.compute_dtype)
         valid = (bits == 0) | (bits == 1)
         checks.require(valid, codes, "codes", "0 or 1")
-        return tf.where(valid, 2 * bits - 1, np.nan)
+        return ops.where(valid, 2 * bits - 1, np.nan)
 
-    def draw(self, key: NoiseKey) -> tf.Tensor:
-        logits = tf.broadcast_to(self.prior_logits, (1, *self.latent_shape))
+    def draw(self, key: NoiseKey) -> Tensor:
+        logits = ops.broadcast_to(self.prior_logits.value, (1, *self.latent_shape))
         return self.from_codes(self.to_codes(logits, key), key)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "temperature": self.temperature}
 
 
-def _noisy(logits: tf.Tensor, key: NoiseKey) -> tf.Tensor:
+def _noisy(logits: Tensor, key: NoiseKey) -> Tensor:
     return logits + key.logistic(wiring.example_shape(logits), logits.dtype)

@@ -7,10 +7,10 @@ import keras
 import numpy as np
 from keras import layers
 
-from keras_lattice import checks
+from keras_lattice import _backend, checks
 from keras_lattice.lattices import Lattice
 from keras_lattice.layers import DitheredLattice, LatticePrior
-from keras_lattice.models import _heads, likelihoods, wiring
+from keras_lattice.models import _conditions, _heads, likelihoods, wiring
 from keras_lattice.models.gaussian_vae import GaussianVAE
 
 # A block whose means vary less than this share of its noise's variance carries nothing.
@@ -35,6 +35,8 @@ class Source(NamedTuple):
     Attributes:
         mean_output: Which of the encoder's flattened outputs holds the means.
         probe: A few of the encoder's inputs, on which its copy is checked.
+        input_shape: The shape in which the encoder takes an example, if it is known.
+        condition_dim: The size of the condition, if there is one.
     """
 
     encoder: keras.Model
@@ -43,10 +45,12 @@ class Source(NamedTuple):
     means: np.ndarray
     variances: np.ndarray
     mean_output: int = 0
-    probe: np.ndarray | None = None
+    probe: Any = None
+    input_shape: tuple[int, ...] | None = None
+    condition_dim: int | None = None
 
 
-def describe(source: Any, x: np.ndarray, likelihood: Any) -> Source:
+def describe(source: Any, x: np.ndarray, likelihood: Any, condition: Any = None) -> Source:
     """Reads a `GaussianVAE`, or a user's pair of networks."""
     if x.ndim < 2 or len(x) < 2:
         raise checks.invalid("x.shape", "a batch of at least two examples", x.shape)
@@ -56,18 +60,39 @@ def describe(source: Any, x: np.ndarray, likelihood: Any) -> Source:
         copy = type(source.likelihood).from_config(source.likelihood.get_config())
         copy.build((None, source.data_size))
         copy.set_weights(source.likelihood.get_weights())
-        rows = copy.normalize(source.check(x[: _heads.PROBE_SIZE])).numpy()
-        probe = rows.reshape(-1, *wiring.input_shape(source.encoder, x.shape[1:]))
-        return Source(source.encoder, source.decoder, copy, *source.moments(x), 0, probe)
+        moments = source.moments(x, condition)
+        rows = _backend.to_numpy(source._encoder_inputs(source._shaped(x[: _heads.PROBE_SIZE])))
+        rows = rows.astype(np.float32)
+        probe = _conditions.joined(
+            source.encoder, rows, _some_conditions(source.condition_dim, rows)
+        )
+        return Source(
+            source.encoder,
+            source.decoder,
+            copy,
+            *moments,
+            0,
+            probe,
+            rows.shape[1:],
+            source.condition_dim,
+        )
     is_pair = isinstance(source, (tuple, list)) and len(source) == 2
     if not (is_pair and all(isinstance(network, keras.Model) for network in source)):
         raise checks.invalid("source", "a trained GaussianVAE, or (encoder, decoder)", source)
+    if condition is not None:
+        expected = "left out, unless the source is a GaussianVAE"
+        raise checks.invalid("condition", expected, type(condition).__name__)
     encoder, decoder = source
     likelihood = likelihoods.get(likelihood or "bernoulli")
-    inputs = likelihood.check(checks.as_tensor("x", x)).numpy() / likelihood.peak
+    inputs = _backend.to_numpy(likelihood.check(checks.as_tensor("x", x))) / likelihood.peak
     inputs = inputs.reshape(-1, *wiring.input_shape(encoder, x.shape[1:]))
     posterior = _heads.read(encoder, decoder, inputs)
     return Source(encoder, decoder, likelihood, *posterior, inputs[: _heads.PROBE_SIZE])
+
+
+def _some_conditions(size: int | None, rows: np.ndarray) -> np.ndarray | None:
+    """Returns a condition for each row. Any will do, to compare a network with its copy."""
+    return np.random.default_rng(0).random((len(rows), size), np.float32) if size else None
 
 
 def plan_layout(lattice: Lattice, means: np.ndarray, variances: np.ndarray) -> Layout:
@@ -109,17 +134,28 @@ def wrap_networks(
     if len(getattr(encoder, "outputs", None) or ()) > 1:
         # This also leaves out the sampling layer, which need not be serialisable.
         encoder, output = keras.Model(encoder.inputs[0], encoder.outputs[output], name="mean"), 0
-    inputs = keras.Input(wiring.input_shape(encoder, data_shape))
+    shape, size = (
+        source.input_shape or wiring.input_shape(encoder, data_shape),
+        source.condition_dim,
+    )
+    inputs = _inputs(encoder, shape, size)
     features = _apply_copy("encoder", encoder, inputs, source.probe, output)
     # Rows of zeros pass over any log variances that follow the means.
     forward = np.pad(layout.forward, [(0, features.shape[-1] - len(layout.forward)), (0, 0)])
     encoded = _affine(features, forward, -layout.centre @ layout.forward, "to_blocks")
-    latents = keras.Input(encoded.shape[1:])
-    unpacked = _affine(latents, layout.backward, layout.centre, "from_blocks")
+    latents = _inputs(source.decoder, encoded.shape[1:], size)
+    first, *rest = keras.tree.flatten(latents)
+    # A condition that is appended to the latents passes through the map as it is.
+    extra = _conditions.appended(source.decoder, size)
+    backward = np.pad(layout.backward, (0, extra))
+    backward[len(layout.backward) :, len(layout.centre) :] = np.eye(extra)
+    unpacked = _affine(first, backward, np.pad(layout.centre, (0, extra)), "from_blocks")
+    unpacked = [unpacked, *rest] if rest else unpacked
     probe = source.means[: _heads.PROBE_SIZE].astype(np.float32)
+    probe = _conditions.joined(source.decoder, probe, _some_conditions(size, probe))
     outputs = _apply_copy("decoder", source.decoder, unpacked, probe, strip_sigmoid=logits)
     decoder = keras.Model(latents, outputs, name="decoder")
-    if logits and wiring.gives_probabilities(decoder, tuple(encoded.shape[1:])):
+    if logits and wiring.gives_probabilities(decoder, tuple(encoded.shape[1:]), size):
         raise ValueError(
             "A Bernoulli `decoder` must give logits, or end in a layer whose activation is the "
             "sigmoid. Received: a decoder whose outputs all lie in [0, 1]"
@@ -143,6 +179,12 @@ def fit_prior(
     fitter.fit(features, np.zeros(len(features)), _BATCH_SIZE, epochs, verbose)
 
 
+def _inputs(network: keras.Model, shape: tuple[int, ...], condition_dim: int | None) -> Any:
+    """Returns the inputs of a model that takes a condition in the way that `network` does."""
+    symbolic = _conditions.symbolic("source", network, shape, condition_dim)
+    return keras.tree.map_structure(lambda x: keras.Input(x.shape[1:]), symbolic)
+
+
 def _affine(inputs: Any, kernel: np.ndarray, bias: np.ndarray, name: str) -> Any:
     layer = layers.Dense(len(bias), dtype="float32", name=name)
     outputs = layer(inputs)
@@ -154,7 +196,7 @@ def _apply_copy(
     name: str,
     network: keras.Model,
     inputs: Any,
-    probe: np.ndarray | None,
+    probe: Any,
     output: int = 0,
     strip_sigmoid: bool = False,
 ) -> Any:
@@ -169,7 +211,8 @@ def _apply_copy(
     _refresh_state(copy)
 
     def run(model: keras.Model) -> np.ndarray:
-        return np.asarray(keras.tree.flatten(model(probe, training=False))[output], np.float64)
+        values = keras.tree.flatten(model(probe, training=False))[output]
+        return np.asarray(_backend.to_numpy(values), np.float64)
 
     # A network that is random outside training cannot be compared with its copy.
     if probe is not None and np.array_equal(expected := run(network), run(network)):
@@ -186,7 +229,11 @@ def _refresh_state(layer: keras.layers.Layer) -> None:
     """Makes each `Normalization` layer read its weights, of which it keeps a copy."""
     if isinstance(layer, layers.Normalization):
         layer.finalize_state()
-    children = layer.layers if isinstance(layer, keras.Model) else list(vars(layer).values())
+    children = (
+        layer.layers
+        if isinstance(layer, keras.Model)
+        else list(_backend.attributes(layer).values())
+    )
     for child in children:
         if isinstance(child, layers.Layer):
             _refresh_state(child)

@@ -5,10 +5,11 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import checks
-from keras_lattice.distributions import LogisticMixture
+from keras_lattice import _backend, checks
+from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import training as engine
+from keras_lattice.distributions import _sampling
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.models import wiring
 from keras_lattice.models.autoencoder import Autoencoder, Relaxation
@@ -19,9 +20,9 @@ INITIAL_STDDEV = 0.3
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
 
-def normal_divergence(mean: tf.Tensor, stddev: tf.Tensor) -> tf.Tensor:
+def normal_divergence(mean: Tensor, stddev: Tensor) -> Tensor:
     """Returns `KL(N(mean, stddev) || N(0, 1))`, summed over the last axis."""
-    return tf.reduce_sum((tf.square(mean) + tf.square(stddev) - 1) / 2 - tf.math.log(stddev), -1)
+    return ops.sum((ops.square(mean) + ops.square(stddev) - 1) / 2 - ops.log(stddev), -1)
 
 
 @serializable
@@ -38,7 +39,7 @@ class GaussianVAE(Autoencoder):
         prior_options: `components` and `hidden_units`, as in `LatticePrior`.
     """
 
-    code_dtype = tf.float32
+    code_dtype = engine.as_dtype("float32")
 
     def __init__(
         self,
@@ -69,61 +70,66 @@ class GaussianVAE(Autoencoder):
         if self.prior_kind == "autoregressive":
             self.prior.build((None, *latent_shape))
 
-    def posterior(self, features: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def posterior(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the means and standard deviations that the encoder's outputs stand for."""
         if self.data_dependent_variance:
-            mean, log_variance = tf.split(features, 2, -1)
-            return mean, tf.exp(log_variance / 2)
-        return features, tf.exp(self.log_stddev)
+            mean, log_variance = ops.split(features, 2, -1)
+            return mean, ops.exp(log_variance / 2)
+        return features, ops.exp(self.log_stddev.value)
 
-    def moments(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, x: Any, condition: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """Returns the posterior's means and variances for `x`, each `(n, *latent_shape)`."""
+        x, condition = self._checked_arrays(x, condition)
         features = self._in_batches(
-            lambda batch, _: self._features(self._shaped(batch)), self._checked_array(x), 0
+            lambda batch, _, given: self._features(self._shaped(batch), given), x, condition
         )
-        mean, stddev = self.posterior(tf.constant(features))
-        return mean.numpy(), np.broadcast_to(np.square(stddev), mean.shape)
+        mean, stddev = map(_backend.to_numpy, self.posterior(_backend.convert(features)))
+        return mean, np.broadcast_to(np.square(stddev), mean.shape)
 
-    def _noiseless(self, features: tf.Tensor) -> tf.Tensor:
+    def _noiseless(self, features: Tensor) -> Tensor:
         return self.posterior(features)[0]
 
-    def relax(self, features: tf.Tensor, key: NoiseKey) -> Relaxation:
+    def relax(self, features: Tensor, key: NoiseKey) -> Relaxation:
         if self.prior_kind == "normal":
             rate = normal_divergence(*self.posterior(features))
             return Relaxation(self.to_codes(features, key), rate)
         return Relaxation(*self.infer(features, key))
 
-    def infer(self, features: tf.Tensor, key: NoiseKey) -> tuple[tf.Tensor, tf.Tensor]:
+    def infer(self, features: Tensor, key: NoiseKey) -> tuple[Tensor, Tensor]:
         mean, stddev = self.posterior(features)
         noise = key.normal(wiring.example_shape(mean), features.dtype)
         latents = mean + stddev * noise
-        log_posterior = -tf.square(noise) / 2 - tf.math.log(stddev) - _HALF_LOG_TWO_PI
+        log_posterior = -ops.square(noise) / 2 - ops.log(stddev) - _HALF_LOG_TWO_PI
         if self.prior_kind == "normal":
-            log_prior = -tf.square(latents) / 2 - _HALF_LOG_TWO_PI
+            log_prior = -ops.square(latents) / 2 - _HALF_LOG_TWO_PI
         else:
             log_prior = self.prior.conditionals(latents)[0].log_prob(latents)
-        return latents, tf.reduce_sum(log_posterior - log_prior, -1)
+        return latents, ops.sum(log_posterior - log_prior, -1)
 
-    def to_codes(self, features: tf.Tensor, key: NoiseKey) -> tf.Tensor:
+    def to_codes(self, features: Tensor, key: NoiseKey) -> Tensor:
         mean, stddev = self.posterior(features)
         return mean + stddev * key.normal(wiring.example_shape(mean), features.dtype)
 
-    def from_codes(self, codes: tf.Tensor, key: NoiseKey) -> tf.Tensor:
-        codes = tf.cast(codes, self.likelihood.compute_dtype)
-        checks.require(tf.math.is_finite(codes), codes, "codes", "finite")
+    def from_codes(self, codes: Tensor, key: NoiseKey) -> Tensor:
+        codes = ops.cast(codes, self.likelihood.compute_dtype)
+        checks.require(ops.isfinite(codes), codes, "codes", "finite")
         return codes
 
-    def draw(self, key: NoiseKey) -> tf.Tensor:
+    def draw(self, key: NoiseKey) -> Tensor:
         latents = key.normal(self.latent_shape, self.likelihood.compute_dtype)
-        if self.prior_kind == "autoregressive":
-            size = self.latent_shape[-1]
-            for k in range(size):
-                mixture = LogisticMixture(*(p[..., k] for p in self.prior.conditionals(latents)[0]))
-                drawn = mixture.sample(
-                    tf.shape(latents)[:-1], tf.random.fold_in(key.stateless_seed(), k)
-                )
-                latents = tf.where(tf.range(size) == k, drawn[..., None], latents)
-        return latents
+        if self.prior_kind == "normal":
+            return latents
+        size, keys = self.latent_shape[-1], _sampling.split(key, 2)
+        choices = _sampling.uniform_like(keys[0], latents)
+        noise = _sampling.logistic_like(keys[1], latents)
+
+        def visit(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+            k, known = state
+            mixtures = self.prior.conditionals(known)[0]
+            return k + 1, ops.where(ops.arange(size) == k, mixtures._draw(choices, noise), known)
+
+        first = _backend.constant(0, "int32"), latents
+        return _backend.while_loop(lambda state: state[0] < size, visit, first)[1]
 
     def get_config(self) -> dict[str, Any]:
         config = {

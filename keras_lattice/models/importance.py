@@ -4,13 +4,15 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import tensorflow as tf
 
+from keras_lattice import _backend
+from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import training as engine
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.models.trainer import Costs
 
-# Maps examples, their encoder outputs and a key to their costs.
-Score = Callable[[tf.Tensor, tf.Tensor, NoiseKey], Costs]
+# Maps examples, their encoder outputs, a key and perhaps their condition to their costs.
+Score = Callable[..., Costs]
 
 
 class ImportanceBound:
@@ -30,20 +32,23 @@ class ImportanceBound:
         self._streams = np.array_split(np.arange(samples), math.ceil(samples / batch_size))
         self._run = self._log_total_weight
         if jit_compile is not None:
-            self._run = tf.function(self._run, autograph=False, jit_compile=jit_compile)
+            self._run = engine.traced(self._run, jit_compile)
 
-    def __call__(self, x: tf.Tensor, features: tf.Tensor, key: NoiseKey) -> tf.Tensor:
-        parts = [self._run(x, features, key._replace(stream=tf.constant(s))) for s in self._streams]
-        return math.log(self._samples) - tf.reduce_logsumexp(parts, 0)
+    def __call__(self, x: Tensor, features: Tensor, key: NoiseKey, *condition: Tensor) -> Tensor:
+        keys = (key._replace(stream=_backend.constant(part, "int32")) for part in self._streams)
+        parts = [self._run(x, features, each, *condition) for each in keys]
+        return math.log(self._samples) - ops.logsumexp(ops.stack(parts), 0)
 
-    def _log_total_weight(self, x: tf.Tensor, features: tf.Tensor, key: NoiseKey) -> tf.Tensor:
+    def _log_total_weight(
+        self, x: Tensor, features: Tensor, key: NoiseKey, *condition: Tensor
+    ) -> Tensor:
         count = key.stream.shape[0]
-        streams = tf.tile(key.stream, tf.shape(key.index))
-        seeds = _repeat(key.seed, count) if key.seed.shape.rank else key.seed
-        pairs = NoiseKey(seeds, _repeat(key.index, count), streams)
-        costs = self._score(_repeat(x, count), _repeat(features, count), pairs)
-        return tf.reduce_logsumexp(tf.reshape(-costs.rate - costs.reconstruction, [-1, count]), 1)
+        pairs = ops.arange(ops.shape(x)[0] * count)
 
+        def repeated(rows: Tensor) -> Tensor:
+            return engine.take_rows(rows, pairs // count)
 
-def _repeat(rows: tf.Tensor, count: int) -> tf.Tensor:
-    return tf.gather(rows, tf.range(tf.shape(rows)[0] * count) // count)
+        seeds = repeated(key.seed) if len(getattr(key.seed, "shape", ())) else key.seed
+        key = NoiseKey(seeds, repeated(key.index), ops.take(key.stream, pairs % count))
+        costs = self._score(repeated(x), repeated(features), key, *map(repeated, condition))
+        return ops.logsumexp(ops.reshape(-costs.rate - costs.reconstruction, [-1, count]), 1)

@@ -2,26 +2,30 @@
 
 import abc
 import math
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import checks
-from keras_lattice.compression.data_model import DataModel
+from keras_lattice import _backend, checks
+from keras_lattice._backend import Tensor, ops
+from keras_lattice.compression.data_model import DataModel, _ClassModel
 from keras_lattice.distributions.logistic_mixture import LOG_SCALE_LIMIT, log_logistic_interval
-from keras_lattice.networks.base import FullPrecisionLayer, Shape, serializable
+from keras_lattice.models._moments import Moments
+from keras_lattice.networks.base import BaseLayer, Shape, serializable
 
-__all__ = ["Bernoulli", "DiscretizedLogistic", "Gaussian", "Likelihood"]
+__all__ = ["Bernoulli", "Categorical", "DiscretizedLogistic", "Gaussian", "Likelihood"]
 
 _VALUES_PER_CHECK = 2**20
+# Data is held in float32, whose whole numbers are exact up to here.
+_MOST_CLASSES = 2**24
 # Where a learned standard deviation starts, and how low a column's may go, in units of the data's
 # spread. Without the floor, a constant column would drive the loss to minus infinity.
 _INITIAL_STDDEV, _SMALLEST_STDDEV = 0.25, 1e-3
 
 
-class Likelihood(FullPrecisionLayer, abc.ABC):
+class Likelihood(BaseLayer, abc.ABC):
     """Scores flat data `(n, size)` under the decoder's outputs `(n, parameters, size)`.
 
     It also holds what `Autoencoder.adapt` learns: a centre to subtract from the encoder's
@@ -31,6 +35,9 @@ class Likelihood(FullPrecisionLayer, abc.ABC):
     expected: str
     parameters = 1
     peak = 1.0
+    _keeps_precision = True
+    # How many classes a value may stand for, if it stands for one.
+    _classes: int | None = None
 
     def build(self, input_shape: Shape) -> None:
         zeros = np.zeros(input_shape[-1] or 0)
@@ -38,14 +45,14 @@ class Likelihood(FullPrecisionLayer, abc.ABC):
         self.offset = self.add_filled("offset", zeros, trainable=False)
 
     @abc.abstractmethod
-    def supports(self, x: tf.Tensor) -> tf.Tensor:
+    def supports(self, x: Tensor) -> Tensor:
         """Tells which values of a float tensor, or of a float array, are valid data."""
 
     @abc.abstractmethod
-    def cost(self, x: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:
+    def cost(self, x: Tensor, outputs: Tensor) -> Tensor:
         """Returns `-log p(x)` in nats, `(n,)`."""
 
-    def mean(self, outputs: tf.Tensor) -> tf.Tensor:
+    def mean(self, outputs: Tensor) -> Tensor:
         """Returns the reconstruction, `(n, size)`."""
         return outputs[:, 0] + _repeated(self.offset, outputs)
 
@@ -54,20 +61,38 @@ class Likelihood(FullPrecisionLayer, abc.ABC):
         self.centre.assign(means / self.peak)
         self.offset.assign(means / self.peak)
 
+    def _adapt_to(self, batches: Iterable[np.ndarray], is_squashed: Callable[[], bool]) -> None:
+        """Adapts to batches of rows. A row is an example, or one position of it.
+
+        An offset or a scale would move the range of a decoder that `is_squashed` into [0, 1].
+        """
+        moments = Moments()
+        for rows in batches:
+            moments.add(rows)
+        checks.integer("len(x)", moments.count)
+        self.adapt(np.resize(moments.means, self.centre.shape))
+        if is_squashed():
+            self.offset.assign(np.zeros(self.offset.shape))
+        else:
+            self._adapt_spread(moments.stddevs)
+
+    def _adapt_spread(self, stddevs: np.ndarray) -> None:
+        """Takes in each column's standard deviation, which most likelihoods have no use for."""
+
     def data_model(self, decoder: keras.Model) -> DataModel | None:
         """Returns what entropy-codes the data, or `None` if it is not discrete."""
         return None
 
-    def normalize(self, x: tf.Tensor) -> tf.Tensor:
+    def normalize(self, x: Tensor) -> Tensor:
         """Returns what the encoder sees."""
         return x / self.peak - _repeated(self.centre, x)
 
-    def check(self, x: tf.Tensor) -> tf.Tensor:
+    def check(self, x: Tensor) -> Tensor:
         """Returns `x` as floats. Invalid values raise, or under XLA become NaN."""
-        x = x if x.dtype == tf.float64 else tf.cast(x, tf.float32)
+        x = x if _backend.dtype_name(x) == "float64" else ops.cast(x, "float32")
         valid = self.supports(x)
         checks.require(valid, x, "x", self.expected)
-        return tf.where(valid, tf.cast(x, self.compute_dtype), np.nan)
+        return ops.where(valid, ops.cast(x, self.compute_dtype), np.nan)
 
     def check_array(self, x: np.ndarray) -> None:
         """Raises for invalid values, without sending any to a device."""
@@ -78,11 +103,12 @@ class Likelihood(FullPrecisionLayer, abc.ABC):
                 checks.require(np.asarray(self.supports(part)), part, "x", self.expected)
 
 
-def _repeated(weight: Any, like: tf.Tensor) -> Any:
+def _repeated(weight: Any, like: Tensor) -> Any:
     """Fits a weight that has a number for each value to examples of another size."""
-    if like.shape[-1] == weight.shape[0]:
-        return weight
-    return tf.gather(weight, tf.range(tf.shape(like)[-1]) % weight.shape[0])
+    size = weight.shape[-1]
+    if like.shape[-1] == size:
+        return weight.value
+    return ops.take(weight.value, ops.arange(ops.shape(like)[-1]) % size, len(weight.shape) - 1)
 
 
 @serializable
@@ -91,15 +117,15 @@ class Bernoulli(Likelihood):
 
     expected = "between 0 and 1 for the Bernoulli likelihood (divide 8-bit images by 255)"
 
-    def supports(self, x: tf.Tensor) -> tf.Tensor:
+    def supports(self, x: Tensor) -> Tensor:
         return (x >= 0) & (x <= 1)
 
-    def cost(self, x: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:
+    def cost(self, x: Tensor, outputs: Tensor) -> Tensor:
         logits = super().mean(outputs)
-        return tf.reduce_sum(tf.nn.sigmoid_cross_entropy_with_logits(x, logits), -1)
+        return ops.sum(ops.softplus(logits) - x * logits, -1)
 
-    def mean(self, outputs: tf.Tensor) -> tf.Tensor:
-        return tf.sigmoid(super().mean(outputs))
+    def mean(self, outputs: Tensor) -> Tensor:
+        return ops.sigmoid(super().mean(outputs))
 
     def adapt(self, means: np.ndarray) -> None:
         self.centre.assign(means)
@@ -157,35 +183,36 @@ class Gaussian(Likelihood):
 
     def current_stddev(self) -> np.ndarray:
         """Returns the standard deviation, or each column's, in the data's own units."""
-        return np.exp(self._log_stddev().numpy())
+        return np.exp(_backend.to_numpy(self._log_stddev()))
 
-    def _log_stddev(self) -> tf.Tensor:
-        log_stddev = tf.convert_to_tensor(self.log_stddev)
+    def _log_stddev(self) -> Tensor:
+        log_stddev = _backend.convert(self.log_stddev)
         if self.per_column and self.stddev is None:
             # The weight is relative to the spread. A soft floor lets it rise again.
             floor = math.log(_SMALLEST_STDDEV)
-            return floor + tf.nn.softplus(log_stddev - floor) + tf.math.log(self.spread)
+            return floor + ops.softplus(log_stddev - floor) + ops.log(self.spread.value)
         return log_stddev
 
     def _adapt_spread(self, stddevs: np.ndarray) -> None:
-        self.spread.assign(np.where(stddevs > np.finfo(np.float32).tiny, stddevs, 1))
+        if self.per_column:
+            self.spread.assign(np.where(stddevs > np.finfo(np.float32).tiny, stddevs, 1))
 
-    def normalize(self, x: tf.Tensor) -> tf.Tensor:
+    def normalize(self, x: Tensor) -> Tensor:
         centred = super().normalize(x)
-        return centred / self.spread if self.per_column else centred
+        return centred / self.spread.value if self.per_column else centred
 
-    def mean(self, outputs: tf.Tensor) -> tf.Tensor:
-        return super().mean(outputs * self.spread if self.per_column else outputs)
+    def mean(self, outputs: Tensor) -> Tensor:
+        return super().mean(outputs * self.spread.value if self.per_column else outputs)
 
-    def supports(self, x: tf.Tensor) -> tf.Tensor:
+    def supports(self, x: Tensor) -> Tensor:
         if isinstance(x, np.ndarray):
             return np.abs(x) <= np.float64(np.finfo(self.compute_dtype).max)
-        return tf.math.is_finite(tf.cast(x, self.compute_dtype))
+        return ops.isfinite(ops.cast(x, self.compute_dtype))
 
-    def cost(self, x: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:
+    def cost(self, x: Tensor, outputs: Tensor) -> Tensor:
         log_stddev = self._log_stddev()
-        errors = (x - self.mean(outputs)) * tf.exp(-log_stddev)
-        return tf.reduce_sum(tf.square(errors) / 2 + log_stddev + math.log(2 * math.pi) / 2, -1)
+        errors = (x - self.mean(outputs)) * ops.exp(-log_stddev)
+        return ops.sum(ops.square(errors) / 2 + log_stddev + math.log(2 * math.pi) / 2, -1)
 
     def get_config(self) -> dict[str, Any]:
         stddev = list(self.stddev) if np.ndim(self.stddev) else self.stddev
@@ -209,30 +236,99 @@ class DiscretizedLogistic(Likelihood):
         super().build(input_shape)
         self.log_scale = self.add_filled("log_scale", -2.5)
 
-    def supports(self, x: tf.Tensor) -> tf.Tensor:
+    def supports(self, x: Tensor) -> Tensor:
         return (x >= 0) & (x <= 255) & (x == x // 1)
 
-    def cost(self, x: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:
-        log_scales = self.log_scale + tf.reduce_sum(outputs[:, 1:], 1)
-        width = tf.exp(-tf.clip_by_value(log_scales, -LOG_SCALE_LIMIT, LOG_SCALE_LIMIT)) / 255
+    def cost(self, x: Tensor, outputs: Tensor) -> Tensor:
+        log_scales = self.log_scale.value + ops.sum(outputs[:, 1:], 1)
+        width = ops.exp(-ops.clip(log_scales, -LOG_SCALE_LIMIT, LOG_SCALE_LIMIT)) / 255
         centre = (x - 255 * super().mean(outputs)) * width
-        at_an_end = tf.math.log_sigmoid(tf.where(x == 0, centre, -centre) + width / 2)
+        at_an_end = ops.log_sigmoid(ops.where(x == 0, centre, -centre) + width / 2)
         inside = log_logistic_interval(centre, width)
-        return -tf.reduce_sum(tf.where((x == 0) | (x == 255), at_an_end, inside), -1)
+        return -ops.sum(ops.where((x == 0) | (x == 255), at_an_end, inside), -1)
 
-    def mean(self, outputs: tf.Tensor) -> tf.Tensor:
-        return 255 * tf.clip_by_value(super().mean(outputs), 0, 1)
+    def mean(self, outputs: Tensor) -> Tensor:
+        return 255 * ops.clip(super().mean(outputs), 0, 1)
 
     def data_model(self, decoder: keras.Model) -> DataModel:
         return DataModel(decoder, self.offset, self.log_scale)
+
+
+@serializable
+class Categorical(Likelihood):
+    """For tokens and categories: whole numbers below `classes`. The decoder gives logits.
+
+    Those are `(*data_shape, classes)`. The built-in encoders see each value as a one-hot vector.
+    So does one of your own whose input is shaped for that; otherwise it gets int32 class numbers,
+    as an `Embedding` takes them. Reconstructions are the likeliest classes.
+
+    Args:
+        classes: How many classes there are.
+
+    Example:
+        >>> tokens = np.random.default_rng(0).integers(0, 20, (64, 6))
+        >>> model = kl.LatticeVAE("D4", 4, width=8, likelihood=kl.likelihoods.Categorical(20))
+        >>> model.adapt(tokens)
+        >>> bool(np.array_equal(model.decompress(model.compress(tokens)), tokens))
+        True
+    """
+
+    def __init__(self, classes: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.classes = checks.integer("classes", classes, 2, _MOST_CLASSES)
+        self.parameters = self._classes = self.classes
+        self.expected = f"whole numbers from 0 to {self.classes - 1} for the categorical likelihood"
+
+    def build(self, input_shape: Shape) -> None:
+        zeros = np.zeros((self.classes, input_shape[-1] or 0))
+        self.centre = self.add_filled("centre", zeros[0], trainable=False)
+        self.offset = self.add_filled("offset", zeros, trainable=False)
+
+    def supports(self, x: Tensor) -> Tensor:
+        return (x >= 0) & (x < self.classes) & (x == x // 1)
+
+    def cost(self, x: Tensor, outputs: Tensor) -> Tensor:
+        logits = outputs + _repeated(self.offset, outputs)
+        is_true = x[:, None] == ops.arange(self.classes, dtype=x.dtype)[:, None]
+        # The last term carries an invalid value's NaN into the cost.
+        return ops.sum(
+            ops.logsumexp(logits, 1) - ops.sum(ops.where(is_true, logits, 0.0), 1) + 0 * x, -1
+        )
+
+    def mean(self, outputs: Tensor) -> Tensor:
+        logits = outputs + _repeated(self.offset, outputs)
+        return ops.cast(ops.argmax(logits, 1), logits.dtype)
+
+    def adapt(self, means: np.ndarray) -> None:
+        """Starts the model at each value's frequencies of the classes, `(classes, size)`."""
+        self.offset.assign(np.log(means))
+
+    def _adapt_to(self, batches: Iterable[np.ndarray], is_squashed: Callable[[], bool]) -> None:
+        counts: Any = 0
+        for rows in batches:
+            columns = rows.shape[1]
+            cells = rows.astype(np.int64) * columns + np.arange(columns)
+            counts += np.bincount(cells.ravel(), minlength=self.classes * columns)
+        counts = counts.reshape(self.classes, -1)
+        checks.integer("len(x)", int(counts.sum()))
+        # Half a count more keeps a class that the data lacks within reach.
+        shares = (counts + 0.5) / (counts + 0.5).sum(0)
+        if not is_squashed():
+            self.adapt(np.tile(shares, self.offset.shape[1] // shares.shape[1]))
+
+    def data_model(self, decoder: keras.Model) -> DataModel:
+        return _ClassModel(decoder, self.offset)
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "classes": self.classes}
 
 
 _BY_NAME = {"bernoulli": Bernoulli, "gaussian": Gaussian, "logistic": DiscretizedLogistic}
 
 
 def name_of(likelihood: Likelihood) -> str:
-    """Returns the name that `get` knows a built-in likelihood by."""
-    for name, kind in _BY_NAME.items():
+    """Returns the name of a built-in likelihood."""
+    for name, kind in {**_BY_NAME, "categorical": Categorical}.items():
         if isinstance(likelihood, kind):
             return name
     raise checks.invalid("likelihood", "a built-in one", type(likelihood).__name__)
@@ -242,4 +338,6 @@ def get(likelihood: str | Likelihood) -> Likelihood:
     """Returns a likelihood from `"bernoulli"`, `"gaussian"`, `"logistic"` or an instance."""
     if isinstance(likelihood, Likelihood):
         return likelihood
+    if isinstance(likelihood, str) and likelihood == "categorical":
+        raise checks.invalid("likelihood", "`Categorical(classes)`, with its size", likelihood)
     return _BY_NAME[checks.one_of("likelihood", likelihood, _BY_NAME)](name="likelihood")

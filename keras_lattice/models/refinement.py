@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable
 
-import tensorflow as tf
+from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import training as engine
 
 # Chosen on MNIST's validation split. The rate is in standard deviations of the dither.
 _RATE, _MOMENTUM = 0.3, 0.5
 
 
 def descend(
-    cost: Callable[[tf.Tensor, int], tf.Tensor], features: tf.Tensor, stddev: tf.Tensor, steps: int
-) -> tf.Tensor:
+    cost: Callable[[Tensor, int], Tensor], features: Tensor, stddev: Tensor, steps: int
+) -> Tensor:
     """Returns `features` after `steps` steps down `cost`, at a rate that falls to nothing.
 
     Args:
@@ -20,14 +21,12 @@ def descend(
         stddev: The dither's standard deviation along the last axis.
         steps: How many gradients to take.
     """
-    velocity = tf.zeros_like(features)
+    velocity = ops.zeros_like(features)
     for step in range(steps):
-        with tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch(features)
-            total = cost(features, step)
+        gradient = engine.gradient(lambda point, step=step: cost(point, step), features)
         # Training makes the dither's variance about the inverse of the cost's curvature. Scaling
         # the gradient by that variance therefore gives roughly a Newton step.
-        pull = tf.clip_by_value(stddev * tape.gradient(total, features), -3, 3)
-        velocity = _MOMENTUM * velocity + tf.where(tf.math.is_nan(pull), tf.zeros_like(pull), pull)
-        features -= _RATE * math.cos(math.pi / 2 * step / steps) ** 2 * stddev * velocity
+        pull = ops.clip(stddev * gradient, -3, 3)
+        velocity = _MOMENTUM * velocity + ops.where(ops.isnan(pull), 0.0, pull)
+        features = features - _RATE * math.cos(math.pi / 2 * step / steps) ** 2 * stddev * velocity
     return features

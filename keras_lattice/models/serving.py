@@ -1,47 +1,81 @@
-"""Export as a SavedModel of stock ops."""
+"""Export as a SavedModel of stock ops. This needs TensorFlow."""
 
 from collections.abc import Callable
+from typing import Any
 
 import keras
 import tensorflow as tf
 
 from keras_lattice.lattices import NoiseKey
-from keras_lattice.models import _seeds
-from keras_lattice.models.trainer import Trainer
+from keras_lattice.models.trainer import Trainer, _if_given
 from keras_lattice_runtime import _files as files
 
-Endpoint = tuple[Callable[[tf.Tensor, tf.Tensor], dict[str, tf.Tensor]], tf.TensorSpec]
-Step = Callable[[tf.Tensor, NoiseKey], tf.Tensor]
+# A function of a batch, its seed and perhaps its condition, and the batch's specification.
+Endpoint = tuple[Callable[..., dict[str, tf.Tensor]], tf.TensorSpec]
+# A function of a batch, its key and perhaps its `condition`.
+Step = Callable[..., tf.Tensor]
 
 
 def endpoints(
     model: Trainer, encode: Step, decode: Step, data: tf.TensorSpec, codes: tf.TensorSpec
 ) -> dict[str, Endpoint]:
     """Returns the signatures of an autoencoder, the default first."""
-    key = _seeds.key_of_request
 
-    def code_length(x: tf.Tensor, seed: tf.Tensor) -> dict[str, tf.Tensor]:
-        rate, reconstruction, _ = model.costs(x, key(x, seed))
+    def code_length(x: tf.Tensor, key: NoiseKey, **condition: Any) -> dict[str, tf.Tensor]:
+        rate, reconstruction, _ = model.costs(x, key, **condition)
         return {"rate": rate, "reconstruction": reconstruction, "total": rate + reconstruction}
 
+    def served(step: Step, output: str | None) -> Callable[..., dict[str, tf.Tensor]]:
+        def run(batch: tf.Tensor, seed: tf.Tensor, condition: Any) -> Any:
+            result = step(batch, _key_of_request(batch, seed), **_if_given(condition))
+            return {output: result} if output else result
+
+        # A loaded function takes its arguments by these names.
+        if step is decode and model.condition_dim:
+            return lambda codes, seed, condition: run(codes, seed, condition)
+        if step is decode:
+            return lambda codes, seed: run(codes, seed, None)
+        if model.condition_dim:
+            return lambda x, seed, condition: run(x, seed, condition)
+        return lambda x, seed: run(x, seed, None)
+
     return {
-        "reconstruct": (lambda x, seed: {"means": model.reconstruct(x, key(x, seed))}, data),
-        "encode": (lambda x, seed: {"codes": encode(x, key(x, seed))}, data),
-        "decode": (lambda codes, seed: {"means": decode(codes, key(codes, seed))}, codes),
-        "code_length": (code_length, data),
+        "reconstruct": (served(model.reconstruct, "means"), data),
+        "encode": (served(encode, "codes"), data),
+        "decode": (served(decode, "means"), codes),
+        "code_length": (served(code_length, None), data),
     }
+
+
+def _export(model: Any, path: files.PathLike, verbose: bool) -> None:
+    """Writes an `Autoencoder` with its `endpoints`."""
+    free = [None] * model._free_axes
+    data = tf.TensorSpec([None, *free, *model.data_shape[len(free) :]], tf.float32, "x")
+    codes = tf.TensorSpec([None, *free, *model.code_shape[len(free) :]], model.code_dtype, "codes")
+    signatures = endpoints(model, model._encode, model._decode, data, codes)
+    write_saved_model(model, signatures, path, verbose)
+
+
+def _key_of_request(batch: tf.Tensor, seed: tf.Tensor) -> NoiseKey:
+    """Returns the key of a served batch, whose kind of seed is known only when it arrives."""
+    size = tf.shape(batch, tf.int64)[:1]
+    places = tf.range(size[0]) * tf.cast(tf.equal(tf.rank(seed), 0), tf.int64)
+    return NoiseKey(tf.broadcast_to(seed, size), places)
 
 
 def write_saved_model(
     model: keras.Model, endpoints: dict[str, Endpoint], path: files.PathLike, verbose: bool
 ) -> None:
     """Writes each endpoint as a signature that takes its tensor, and one seed or one a row."""
+    shared = [tf.TensorSpec(None, tf.int64, "seed")]
+    if size := getattr(model, "condition_dim", None):
+        shared.append(tf.TensorSpec([None, size], tf.float32, "condition"))
     archive = keras.export.ExportArchive()
     archive.track(model)
     for name, (function, spec) in endpoints.items():
         # `fit` runs without AutoGraph too, and converting would double the time taken.
         plain = tf.autograph.experimental.do_not_convert(function)
-        archive.add_endpoint(name, plain, [spec, tf.TensorSpec(None, tf.int64, "seed")])
+        archive.add_endpoint(name, plain, [spec, *shared])
     with files.local_atomic(path) as scratch:
         archive.write_out(scratch, verbose=False)
     if verbose:

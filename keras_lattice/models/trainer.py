@@ -7,80 +7,95 @@ from typing import Any, NamedTuple
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import checks, streams
-from keras_lattice.internals import BuildsItself
+from keras_lattice import _backend, checks, streams
+from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import training as engine
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.layers.base import resolve_seed
-from keras_lattice.models import feeding, replicas
-from keras_lattice.networks.composite import Composite
+from keras_lattice.models import _conditions, feeding
+from keras_lattice.networks.base import BaseLayer
 from keras_lattice.networks.setting import Setting
 
 
 class Costs(NamedTuple):
     """Nats for each example, `(n,)`. The penalty is trained on but never reported."""
 
-    rate: tf.Tensor
-    reconstruction: tf.Tensor
+    rate: Tensor
+    reconstruction: Tensor
     penalty: Any = 0.0
 
 
-class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
-    """The training and evaluation steps of `Autoencoder`.
+class _ToScore(NamedTuple):
+    """A batch of `fit` or `evaluate`. Called with it, the model returns `_Scored`."""
+
+    examples: Tensor
+    condition: Any
+
+
+class _ToPredict(_ToScore):
+    """A batch of `predict`, whose noise goes on from the batch before."""
+
+
+class _Scored(NamedTuple):
+    costs: Costs
+    global_batch_size: Any
+
+
+class Trainer(engine.Steps, BaseLayer, engine.BuildsItself, abc.ABC):
+    """The loss and the metrics of `Autoencoder`. The steps are Keras's own.
 
     The noise depends only on the step and on an example's place in the global batch, and the
     loss is a mean over that batch. So any number of replicas computes what one would.
 
-    The work is done in Keras's three hooks: `train_step`, `test_step` and `predict_step`. A
-    compiled step cannot raise an error, so `fit` and its kin first check the data on the host,
-    and then leave the rest to Keras.
+    A compiled step cannot raise an error, so `fit` and its kin first check the data on the host.
     """
 
     beta = Setting(functools.partial(checks.positive, or_zero=True), "float32")
-    warmup_steps = Setting(functools.partial(checks.integer, minimum=0), "int64")
+    warmup_steps = Setting(functools.partial(checks.integer, minimum=0), "float32")
     seed = Setting(checks.seed_setting, "int64")
+    condition_dim: int | None = None
 
     def __init__(
         self, beta: float = 1.0, warmup_steps: int = 0, seed: int | None = None, **kwargs: Any
     ) -> None:
         super().__init__(**{**kwargs, "autocast": False})
-        # XLA cannot compile the update of a mirrored counter. Keras turns it off for several
-        # replicas, but not for a strategy with a single GPU.
-        self.supports_jit = not replicas.is_distributed(self.distribute_strategy)
+        self.supports_jit = engine.can_compile(self)
         self.beta = beta
         self.warmup_steps = warmup_steps
         self.seed = resolve_seed(seed)
         self.loss_mean = keras.metrics.Mean("loss", "float32")
         self.rate_mean = keras.metrics.Mean("rate", "float32")
         self.reconstruction_mean = keras.metrics.Mean("reconstruction", "float32")
-        # These are not weights. They number the examples in one call of `evaluate` or `predict`.
-        self._examples_evaluated, self._examples_predicted = (
-            tf.Variable(
-                0, False, dtype=tf.int64, aggregation=tf.VariableAggregation.ONLY_FIRST_REPLICA
-            )
-            for _ in range(2)
-        )
-        self._evaluating, self._predicting = threading.RLock(), threading.RLock()
+        # These number the examples in one call of `evaluate` or `predict`.
+        self._evaluated, self._predicted = engine.Counter(), engine.Counter()
+        self._examples_evaluated = self._evaluated.holder
+        self._examples_predicted = self._predicted.holder
+        self._evaluating, self._predicting = _Turns(), _Turns()
         self._validation_id: int | None = None
 
     def build(self, input_shape: Any) -> None:
         self.steps_trained = self.add_weight(
             (),
             "zeros",
-            "int64",
+            _backend.widest_int(),
             trainable=False,
             aggregation="only_first_replica",
             name="steps_trained",
         )
 
     @abc.abstractmethod
-    def check(self, x: Any) -> tf.Tensor:
+    def check(self, x: Any) -> Tensor:
         """Returns a batch as flat floats, or raises if the model cannot take it."""
 
     @abc.abstractmethod
     def costs(
-        self, x: tf.Tensor, key: NoiseKey, training: bool = False, observe: bool = False
+        self,
+        x: Tensor,
+        key: NoiseKey,
+        training: bool = False,
+        observe: bool = False,
+        condition: Any = None,
     ) -> Costs:
         """Returns the costs of a batch: relaxed in training, and else of real codes.
 
@@ -88,7 +103,9 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
         """
 
     @abc.abstractmethod
-    def reconstruct(self, x: tf.Tensor, key: NoiseKey, training: bool = False) -> tf.Tensor:
+    def reconstruct(
+        self, x: Tensor, key: NoiseKey, training: bool = False, condition: Any = None
+    ) -> Tensor:
         """Returns the likelihood's means, shaped like `x`."""
 
     @property
@@ -101,50 +118,83 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
         self.check(x)
         return x
 
-    def call(self, x: tf.Tensor, training: bool | None = False) -> tf.Tensor:
-        key = self._training_key(x)[0] if training else NoiseKey.for_batch(0, tf.shape(x)[0])
-        return self.reconstruct(x, key, bool(training))
+    def call(self, x: Tensor, training: bool | None = False, condition: Any = None) -> Tensor:
+        key = self._training_key(x)[0] if training else NoiseKey.for_batch(0, ops.shape(x)[0])
+        return self.reconstruct(x, key, bool(training), **_if_given(condition))
+
+    # What Keras's steps call.
+
+    def _prepare(self, data: Any, predicting: bool) -> tuple[Any, ...]:
+        data = tuple(data) if isinstance(data, list) else data
+        first, _, weights = keras.utils.unpack_x_y_sample_weight(data)
+        # `predict` has no labels, so it gets a condition in one tuple with the examples.
+        batch = first if isinstance(first, tuple) else data
+        x = checks.as_tensor("x", streams.examples(batch))
+        self._build_for(x.shape)
+        condition = streams._labels(batch) if self.condition_dim else None
+        return (_ToPredict if predicting else _ToScore)(x, condition), None, weights
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if not (args and isinstance(args[0], _ToScore)):
+            return super().__call__(*args, **kwargs)
+        x, given = args[0].examples, _if_given(args[0].condition)
+        is_training = bool(kwargs.get("training"))
+        with checks.marking_only():
+            if isinstance(args[0], _ToPredict):
+                return self.reconstruct(x, _next_key(self._predicted, x)[0], **given)
+            key, size = self._training_key(x) if is_training else _next_key(self._evaluated, x)
+            costs = self.costs(x, key, training=is_training, observe=True, **given)
+        return _Scored(Costs(*(ops.cast(cost, "float32") for cost in costs)), size)
+
+    def compute_loss(
+        self,
+        x: Any = None,
+        y: Any = None,
+        y_pred: Any = None,
+        sample_weight: Any = None,
+        training: bool = True,
+    ) -> Tensor:
+        """Returns the objective of a step, and counts its costs into the metrics."""
+        if not isinstance(y_pred, _Scored):
+            return super().compute_loss(x, y, y_pred, sample_weight, training)
+        (rate, reconstruction, penalty), beta = y_pred.costs, Trainer.beta.read(self)
+        weights = ops.ones_like(rate)
+        if sample_weight is not None:
+            weights = weights * ops.reshape(ops.cast(sample_weight, "float32"), [-1])
+        self.loss_mean.update_state(ops.stop_gradient(reconstruction + beta * rate), weights)
+        self.rate_mean.update_state(ops.stop_gradient(rate), weights)
+        self.reconstruction_mean.update_state(ops.stop_gradient(reconstruction), weights)
+
+        steps = ops.cast(self.steps_trained.value, "float32")
+        warmth = ops.minimum(steps / ops.maximum(Trainer.warmup_steps.read(self), 1.0), 1.0)
+        objective = ops.sum(weights * (reconstruction + beta * warmth * rate + penalty))
+        regularizer = sum(ops.sum(ops.cast(loss, "float32")) for loss in self.losses)
+        return engine.replica_loss(objective, y_pred.global_batch_size, regularizer)
 
     @property
     def metrics(self) -> list[keras.Metric]:
-        # Keras's own tracker of the loss would be a second "loss", never updated.
+        # Keras's own tracker would be a second "loss", with the warm-up and the penalty in it.
         return [m for m in super().metrics if m.name != "loss" or m is self.loss_mean]
 
     def reset_metrics(self) -> None:
         super().reset_metrics()
-        self._examples_evaluated.assign(0)
+        self._evaluated.assign(0)
 
-    def train_step(self, data: Any) -> dict[str, tf.Tensor]:
-        x, weights = self._unpack(data)
-        key, count = self._training_key(x)
-        progress = tf.cast(key.stream / tf.maximum(Trainer.warmup_steps.read(self), 1), tf.float32)
-        with tf.GradientTape() as tape, checks.marking_only():
-            costs = Costs(
-                *(tf.cast(c, tf.float32) for c in self.costs(x, key, training=True, observe=True))
-            )
-            rate_weight = Trainer.beta.read(self) * tf.minimum(progress, 1.0)
-            objective = costs.reconstruction + rate_weight * costs.rate + costs.penalty
-            loss = tf.reduce_sum(weights * objective) / tf.cast(count, tf.float32)
-            for extra in self.losses:
-                loss += tf.nn.scale_regularization_loss(tf.cast(extra, tf.float32))
-            loss = self.optimizer.scale_loss(loss)
-        variables = self.trainable_weights
-        self.optimizer.apply_gradients(zip(tape.gradient(loss, variables), variables, strict=True))
-        return self._report(costs, weights)
+    def _training_key(self, x: Tensor) -> tuple[NoiseKey, Any]:
+        """Counts a step, and returns its key and the size of its global batch."""
+        start, size = engine.locate(ops.shape(x)[0])
+        step = self.steps_trained.value + 1
+        self.steps_trained.assign(step)
+        key = NoiseKey.for_batch(Trainer.seed.read(self), ops.shape(x)[0], start, step)
+        return key.fork(), size
 
-    def test_step(self, data: Any) -> dict[str, tf.Tensor]:
-        x, weights = self._unpack(data)
-        with checks.marking_only():
-            costs = self.costs(x, _next_key(self._examples_evaluated, x), observe=True)
-        return self._report(costs, weights)
-
-    def predict_step(self, data: Any) -> tf.Tensor:
-        x, _ = self._unpack(data)
-        with checks.marking_only():
-            return self.reconstruct(x, _next_key(self._examples_predicted, x))
+    # What users call.
 
     def fit(self, x: Any = None, *args: Any, **kwargs: Any) -> keras.callbacks.History:
-        """Trains on an array or a stream of batches. Labels, if any, are ignored."""
+        """Trains on an array or a stream of batches.
+
+        A model with a `condition_dim` takes the labels as its condition. Others ignore them.
+        """
         self._refuse_compiled_losses()
         options = self._admit_arguments("fit", (x, *args), kwargs)
         self._build_optimizer()
@@ -156,22 +206,24 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
             options["validation_data"] = tuple(map(checked.get, ("x", "y", "sample_weight")))
             self._validation_id = id(checked["x"])
         try:
-            return super().fit(**options)
+            with engine.keeping_variables(self):
+                return super().fit(**options)
         finally:
             self._validation_id = None
 
     def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Returns the loss, rate and reconstruction cost of `encode(x, seed=0)`."""
-        with self._evaluating:
+        with self._evaluating.lock, engine.keeping_variables(self):
             # `fit` has checked its validation data once, and a generator cannot be read again.
             if id(x) == self._validation_id:
                 return super().evaluate(x, *args, **kwargs)
             self._refuse_compiled_losses()
             return super().evaluate(**self._admit_arguments("evaluate", (x, *args), kwargs))
 
-    def predict(self, x: Any, *args: Any, **kwargs: Any) -> np.ndarray:
+    def predict(self, x: Any, *args: Any, condition: Any = None, **kwargs: Any) -> np.ndarray:
         """Returns `decode(encode(x))`, shaped like `x`. Calls from several threads take turns."""
-        return self._predict(lambda data: super(Trainer, self).predict(data, *args, **kwargs), x)
+        run = super().predict
+        return self._predict(lambda data: run(data, *args, **kwargs), x, condition)
 
     def train_on_batch(self, *args: Any, **kwargs: Any) -> Any:
         options = self._admit_arguments("train_on_batch", args, kwargs)
@@ -179,25 +231,27 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
         return super().train_on_batch(**options)
 
     def test_on_batch(self, *args: Any, **kwargs: Any) -> Any:
-        with self._evaluating:
+        with self._evaluating.lock:
             return super().test_on_batch(**self._admit_arguments("test_on_batch", args, kwargs))
 
-    def predict_on_batch(self, x: Any) -> np.ndarray:
-        return self._predict(super().predict_on_batch, x)
+    def predict_on_batch(self, x: Any, condition: Any = None) -> np.ndarray:
+        return self._predict(super().predict_on_batch, x, condition)
 
-    def _predict(self, run: Any, x: Any) -> np.ndarray:
+    def _predict(self, run: Any, x: Any, condition: Any) -> np.ndarray:
         shapes = []
 
         def conform(batch: Any) -> Any:
             shapes.append(tuple(batch.shape[1:]))
             return self._conform(batch)
 
-        with self._predicting:
-            x = feeding.admit(x, conform, self)
-            if isinstance(x, np.ndarray) and not len(x):
-                return np.zeros((0, *shapes[0]), np.float32)
-            self._examples_predicted.assign(0)
-            means = run(x)
+        with self._predicting.lock, engine.keeping_variables(self):
+            x = feeding.admit(x if condition is None else streams.gather(x), conform, self)
+            if isinstance(x, np.ndarray):
+                condition = _conditions.checked(condition, self.condition_dim, len(x))
+                if not len(x):
+                    return np.zeros((0, *shapes[0]), np.float32)
+            self._predicted.assign(0)
+            means = run(x if condition is None else (x, condition))
         # Examples of several sizes come back as a ragged tensor.
         return means.reshape(-1, *shapes[0]) if isinstance(means, np.ndarray) else means
 
@@ -210,9 +264,10 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
 
     def _admit_arguments(self, method: str, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
         """Returns the arguments of one of Keras's methods by name, with the data checked."""
-        return feeding.arguments(
-            method, args, kwargs, lambda x: feeding.admit(x, self._conform, self)
-        )
+        if self.condition_dim and "y" not in kwargs:
+            kwargs = {"y" if name == "condition" else name: v for name, v in kwargs.items()}
+        admit = functools.partial(feeding.admit, conform=self._conform, model=self)
+        return feeding.arguments(method, args, kwargs, admit, self.condition_dim)
 
     def _conform(self, x: Any) -> Any:
         self._build_for(x.shape)
@@ -220,56 +275,41 @@ class Trainer(BuildsItself, Composite, keras.Model, abc.ABC):
 
     def _build_for(self, shape: Any) -> None:
         if not self.built:
-            with tf.init_scope():
-                if tf.distribute.has_strategy():
-                    self.build(tuple(shape))
-                else:
-                    with self.distribute_strategy.scope():
-                        self.build(tuple(shape))
+            with engine.building(self):
+                self.build(tuple(shape))
 
     def _build_optimizer(self) -> None:
         # A step that creates the optimiser's variables would be traced twice.
         if getattr(self, "optimizer", None) and not self.optimizer.built:
-            with self.distribute_strategy.scope():
+            with engine.strategy_of(self).scope():
                 self.optimizer.build(self.trainable_variables)
-
-    def _unpack(self, data: Any) -> tuple[tf.Tensor, tf.Tensor]:
-        x = checks.as_tensor("x", streams.examples(data))
-        self._build_for(x.shape)
-        weights = keras.utils.unpack_x_y_sample_weight(data)[2]
-        ones = tf.ones(tf.shape(x)[:1])
-        return x, ones if weights is None else ones * tf.cast(tf.reshape(weights, [-1]), tf.float32)
-
-    def _training_key(self, x: tf.Tensor) -> tuple[NoiseKey, tf.Tensor]:
-        """Counts a step, and returns its key and the size of its global batch."""
-        start, count = replicas.locate(tf.shape(x)[0])
-        step = self.steps_trained + 1
-        self.steps_trained.assign(step)
-        key = NoiseKey.for_batch(Trainer.seed.read(self), tf.shape(x)[0], start, step)
-        return key.fork(), count
-
-    def _report(self, costs: Costs, weights: tf.Tensor) -> dict[str, tf.Tensor]:
-        beta = tf.cast(Trainer.beta.read(self), costs.rate.dtype)
-        self.loss_mean.update_state(costs.reconstruction + beta * costs.rate, weights)
-        self.rate_mean.update_state(costs.rate, weights)
-        self.reconstruction_mean.update_state(costs.reconstruction, weights)
-        logs: dict[str, tf.Tensor] = self.get_metrics_result()
-        if replicas.spans_workers(self.distribute_strategy):
-            # Across workers Keras averages logs over their axis 0, which scalars lack.
-            return {name: value[None] for name, value in logs.items()}
-        return logs
 
     def get_config(self) -> dict[str, Any]:
         config = {name: getattr(self, name) for name in ("beta", "warmup_steps", "seed")}
         return {**keras.layers.Layer.get_config(self), **config}
 
 
-def _next_key(counter: tf.Variable, x: tf.Tensor) -> NoiseKey:
-    """Counts a global batch, and returns the key of this replica's part."""
-    start, count = replicas.locate(tf.shape(x)[0])
-    seen = tf.identity(counter)
-    counter.assign(seen + count)
-    return NoiseKey.for_batch(0, tf.shape(x)[0], seen + start)
+class _Turns:
+    """A lock that lets its model be copied. The copy gets a new one."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Turns, ()
+
+
+def _next_key(counter: engine.Counter, x: Tensor) -> tuple[NoiseKey, Any]:
+    """Counts a global batch, and returns the key of this replica's part and the batch's size."""
+    start, size = engine.locate(ops.shape(x)[0])
+    seen = counter.read()
+    counter.assign(seen + size)
+    return NoiseKey.for_batch(0, ops.shape(x)[0], seen + start), size
+
+
+def _if_given(condition: Any) -> dict[str, Any]:
+    """Returns the keyword only if it is needed, since a subclass's methods may not know it."""
+    return {} if condition is None else {"condition": condition}
 
 
 def _is_packed_list(data: Any) -> bool:

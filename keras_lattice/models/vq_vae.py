@@ -5,14 +5,14 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice import checks, exporting
+from keras_lattice import _backend, checks, exporting
+from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import training as engine
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.lattices.base import batched_like, reshape_last
 from keras_lattice.layers.lattice_quantizer import substitute
 from keras_lattice.metrics import CodeUsage
-from keras_lattice.models import replicas
 from keras_lattice.models.autoencoder import Autoencoder, Relaxation
 from keras_lattice.networks.base import serializable
 from keras_lattice.networks.setting import Setting
@@ -82,88 +82,94 @@ class VQVAE(Autoencoder):
             shape[:2], keras.initializers.Constant(_DEAD_SHARE), name="shares", **state
         )
 
-    def relax(self, features: tf.Tensor, key: NoiseKey) -> Relaxation:
+    def relax(self, features: Tensor, key: NoiseKey) -> Relaxation:
         codes = self._nearest(features)
         vectors, rate = self._lookup(codes)
         if self.trainable:
-            self._follow(tf.stop_gradient(features), codes, key)
-        distance = tf.reduce_sum(tf.square(features - vectors), -1)
-        commitment = tf.cast(VQVAE.commitment.read(self), distance.dtype)
+            self._follow(ops.stop_gradient(features), codes, key)
+        distance = ops.sum(ops.square(features - vectors), -1)
+        commitment = ops.cast(VQVAE.commitment.read(self), distance.dtype)
         return Relaxation(substitute(features, vectors), rate, commitment * distance)
 
-    def infer(self, features: tf.Tensor, key: NoiseKey) -> tuple[tf.Tensor, tf.Tensor]:
+    def infer(self, features: Tensor, key: NoiseKey) -> tuple[Tensor, Tensor]:
         return self._lookup(self.to_codes(features, key))
 
-    def to_codes(self, features: tf.Tensor, key: NoiseKey) -> tf.Tensor:
-        checks.require(tf.math.is_finite(features), features, "encoder(x)", "finite")
+    @_backend.wide
+    def to_codes(self, features: Tensor, key: NoiseKey) -> Tensor:
+        checks.require(ops.isfinite(features), features, "encoder(x)", "finite")
         # In float32 a GPU would use TF32, and choose other codes than a CPU does.
-        return self._nearest(tf.cast(features, exporting.widest_float()))
+        return self._nearest(ops.cast(features, exporting.widest_float()))
 
-    def from_codes(self, codes: tf.Tensor, key: NoiseKey) -> tf.Tensor:
-        values = tf.cast(codes, tf.float64)
-        valid = (values >= 0) & (values < self.codebook_size) & (values == tf.round(values))
+    @_backend.wide
+    def from_codes(self, codes: Tensor, key: NoiseKey) -> Tensor:
+        values = ops.cast(codes, _backend.widest_float())
+        valid = (values >= 0) & (values < self.codebook_size) & (values == ops.round(values))
         checks.require(valid, codes, "codes", f"integers below {self.codebook_size}")
-        vectors, _ = self._lookup(tf.cast(tf.where(valid, values, 0.0), tf.int32))
-        return tf.where(tf.reduce_all(valid, -1, keepdims=True), vectors, np.nan)
+        vectors, _ = self._lookup(ops.cast(ops.where(valid, values, 0.0), "int32"))
+        return ops.where(ops.all(valid, -1, keepdims=True), vectors, np.nan)
 
-    def draw(self, key: NoiseKey) -> tf.Tensor:
-        bounds = tf.cumsum(self._frequencies(), 1)[:, :-1]
+    def draw(self, key: NoiseKey) -> Tensor:
+        bounds = ops.cumsum(self._frequencies(), 1)[:, :-1]
         draws = key.uniform(self.code_shape, bounds.dtype)
-        return self._lookup(tf.reduce_sum(tf.cast(bounds <= draws[..., None], tf.int32), -1))[0]
+        return self._lookup(ops.sum(ops.cast(bounds <= draws[..., None], "int32"), -1))[0]
 
-    def observe(self, features: tf.Tensor) -> None:
+    def observe(self, features: Tensor) -> None:
         self.code_usage.update_state(self._nearest(features))
 
-    def _by_code(self, features: tf.Tensor) -> tf.Tensor:
+    def _by_code(self, features: Tensor) -> Tensor:
         """Reshapes to `(codes, rows, size)`."""
-        return tf.transpose(
-            tf.reshape(features, [-1, self.codes, self.codebook.shape[2]]), [1, 0, 2]
+        return ops.transpose(
+            ops.reshape(features, [-1, self.codes, self.codebook.shape[2]]), [1, 0, 2]
         )
 
-    def _nearest(self, features: tf.Tensor) -> tf.Tensor:
-        book = tf.cast(self.codebook, features.dtype)
-        products = tf.matmul(self._by_code(tf.stop_gradient(features)), book, transpose_b=True)
-        distances = tf.reduce_sum(tf.square(book), -1)[:, None] - 2 * products
-        return batched_like(features, tf.transpose(tf.argmin(distances, -1, tf.int32)))
+    def _nearest(self, features: Tensor) -> Tensor:
+        book = ops.cast(self.codebook.value, features.dtype)
+        products = self._by_code(ops.stop_gradient(features)) @ ops.transpose(book, [0, 2, 1])
+        distances = ops.sum(ops.square(book), -1)[:, None] - 2 * products
+        return batched_like(features, ops.transpose(engine.argmin(distances)))
 
-    def _frequencies(self) -> tf.Tensor:
-        return self.shares / tf.reduce_sum(self.shares, 1, keepdims=True)
+    def _frequencies(self) -> Tensor:
+        return self.shares.value / ops.sum(self.shares.value, 1, keepdims=True)
 
-    def _lookup(self, codes: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        rows = codes + self.codebook_size * tf.range(self.codes)
-        vectors = tf.gather(tf.reshape(self.codebook, [-1, self.codebook.shape[2]]), rows)
-        lengths = tf.gather(tf.reshape(-tf.math.log(self._frequencies()), [-1]), rows)
-        return reshape_last(vectors, 2, [self.latent_shape[-1]]), tf.reduce_sum(lengths, -1)
+    def _lookup(self, codes: Tensor) -> tuple[Tensor, Tensor]:
+        rows = codes + self.codebook_size * ops.arange(self.codes)
+        vectors = ops.take(ops.reshape(self.codebook.value, [-1, self.codebook.shape[2]]), rows)
+        lengths = ops.take(ops.reshape(-ops.log(self._frequencies()), [-1]), rows)
+        return reshape_last(vectors, 2, [self.latent_shape[-1]]), ops.sum(lengths, -1)
 
-    def _follow(self, features: tf.Tensor, codes: tf.Tensor, key: NoiseKey) -> None:
+    def _follow(self, features: Tensor, codes: Tensor, key: NoiseKey) -> None:
         """Moves the codebooks toward the global batch, and restarts dead vectors from it."""
         inputs, shape = self._by_code(features), self.codebook.shape
-        bins = tf.transpose(tf.reshape(codes, [-1, self.codes]) + shape[1] * tf.range(self.codes))
-        sums = tf.math.unsorted_segment_sum(inputs, bins, shape[0] * shape[1])
-        counts = tf.math.unsorted_segment_sum(
-            tf.ones_like(inputs[..., 0]), bins, shape[0] * shape[1]
+        bins = ops.transpose(
+            ops.reshape(codes, [-1, self.codes]) + shape[1] * ops.arange(self.codes)
+        )
+        # The column of ones counts the inputs of each vector.
+        counted = ops.concatenate([inputs, ops.ones_like(inputs[..., :1])], -1)
+        sums = ops.segment_sum(
+            ops.reshape(counted, [-1, shape[2] + 1]), ops.reshape(bins, [-1]), shape[0] * shape[1]
         )
 
-        rows = tf.cast(tf.shape(inputs)[1], tf.int64)
-        start, total = replicas.locate(rows)
-        draws = NoiseKey.for_batch(key.seed, 1, 0, key.stream).uniform([shape[1]], tf.float64)[0]
-        donor = tf.cast(draws * tf.cast(total, tf.float64), tf.int64) - start
+        rows = ops.shape(inputs)[1]
+        start, total = (ops.cast(number, "int32") for number in engine.locate(rows))
+        draws = NoiseKey.for_batch(key.seed, 1, 0, key.stream).uniform([shape[1]], "float64")[0]
+        donor = (
+            ops.minimum(ops.cast(draws * ops.cast(total, draws.dtype), "int32"), total - 1) - start
+        )
         # A donor is an input at which a vector may restart. If another replica holds it, this one
         # contributes a row of zeros, so that the sum over the replicas is the donor itself.
-        padded = tf.pad(inputs, [[0, 0], [0, 1], [0, 0]])
-        donors = tf.gather(padded, tf.where((donor >= 0) & (donor < rows), donor, rows), axis=1)
-        sums, counts, donors = replicas.total(
-            [tf.reshape(sums, shape), tf.reshape(counts, shape[:2]), donors]
-        )
+        padded = ops.pad(inputs, [[0, 0], [0, 1], [0, 0]])
+        donors = ops.take(padded, ops.where((donor >= 0) & (donor < rows), donor, rows), 1)
+        sums, donors = engine.total([ops.reshape(sums, [*shape[:2], -1]), donors])
+        sums, counts = sums[..., :-1], sums[..., -1]
 
-        decay = tf.cast(VQVAE.decay.read(self), inputs.dtype)
-        weight = (1 - decay) * shape[1] / tf.cast(total, inputs.dtype)
-        kept = decay * self.shares
+        decay = ops.cast(VQVAE.decay.read(self), inputs.dtype)
+        weight = (1 - decay) * shape[1] / ops.cast(total, inputs.dtype)
+        kept = decay * self.shares.value
         shares = kept + weight * counts
-        means = (kept[..., None] * self.codebook + weight * sums) / shares[..., None]
+        means = (kept[..., None] * self.codebook.value + weight * sums) / shares[..., None]
         dead = shares < _DEAD_SHARE
-        self.codebook.assign(tf.where(dead[..., None], donors, means))
-        self.shares.assign(tf.where(~dead, shares, 2 * _DEAD_SHARE))
+        self.codebook.assign(ops.where(dead[..., None], donors, means))
+        self.shares.assign(ops.where(~dead, shares, 2 * _DEAD_SHARE))
 
     def get_config(self) -> dict[str, Any]:
         names = ("codes", "codebook_size", "commitment", "decay")

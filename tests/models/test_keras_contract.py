@@ -169,6 +169,7 @@ def test_a_setting_changed_after_tracing_counts(name, setting, value):
 
     def step(model):
         model.set_weights(start)
+        model.reset_metrics()  # Keras 3.14's `train_on_batch` reports a running mean.
         return np.hstack([model.train_on_batch(X), *map(np.ravel, model.get_weights())])
 
     before = step(model)

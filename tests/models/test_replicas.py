@@ -25,7 +25,7 @@ def compiled(name, **options):
     return model
 
 
-@pytest.mark.parametrize("name", ["laplace", "vq"])
+@pytest.mark.parametrize("name", ["direct", "gaussian", "laplace", "vq"])
 def test_two_replicas_compute_what_one_does(name, strategy, tmp_path):
     alone = compiled(name, run_eagerly=True)
     alone.build(X.shape)

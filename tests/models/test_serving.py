@@ -9,7 +9,7 @@ from tensorflow.core.protobuf import saved_model_pb2
 
 import keras_lattice as kl
 from tests.common import run_python
-from tests.helpers import MODELS, built, op_types, stripes
+from tests.helpers import MODELS, built, op_types, reloaded, stripes
 
 X = stripes(5).astype(np.float32)
 SERVED = {**MODELS, "leech": lambda: kl.LatticeVAE("Leech", width=8, architecture="convolutional")}
@@ -42,9 +42,17 @@ assert "keras_lattice" not in sys.modules
 def test_a_process_without_the_library_gets_the_models_answers(tmp_path):
     root, models = tmp_path, {}
     np.save(root / "x.npy", X)
-    for name in ("leech", "proxy", "concrete", "vq"):
+    for name in (
+        "leech",
+        "proxy",
+        "laplace",
+        "gaussian",
+        "gaussian autoregressive",
+        "concrete",
+        "vq",
+    ):
         models[name] = built(SERVED[name](), X)
-        models[name].export(root / name)
+        reloaded(models[name], root).export(root / name)
         assert_holds_no_python_and_needs_no_xla(root / name)
     run_python("-c", CLIENT, root)
     for name, model in models.items():
@@ -81,7 +89,7 @@ def test_exporting_again_keeps_other_files_and_the_server_refuses_bad_input(tmp_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["leech", "proxy", "gaussian autoregressive", "concrete", "vq"])
+@pytest.mark.parametrize("name", [name for name in SERVED if name != "direct"])
 def test_no_step_waits_for_a_check_and_every_op_has_an_xla_lowering(name):
     model = built(SERVED[name](), X)
     model.compile("sgd")

@@ -172,9 +172,8 @@ def test_the_table_has_every_public_class():
 @pytest.mark.parametrize(
     "statement",
     [
-        "from keras_lattice import VQVAE",
-        "from keras_lattice.models import GaussianVAE",
-        "import keras_lattice.experiments.jobs",
+        "from keras_lattice import PhotoCodec",
+        "import keras_lattice.experiments.device_check",
         "import keras_lattice.photo.training",
         "from keras_lattice.distributions import LaplaceMinusUniform",
     ],

@@ -9,8 +9,9 @@ from tests.common import ROOT
 TENSORFLOW = {"tensorflow", "tensorflow_datasets", "tensorflow_probability"}
 FRAMEWORKS = {"keras", "jax", "torch", *TENSORFLOW}
 # The parts of `keras_lattice`. Each imports only those that come after it.
-NEEDS_TENSORFLOW = ["cli", "experiments", "photo", "archives", "data", "models", "_checkpoints"]
+NEEDS_TENSORFLOW = ["cli", "photo"]
 NEEDS_KERAS = [
+    *("experiments", "archives", "data", "models", "_checkpoints"),
     *("entropy", "compression", "layers", "networks", "metrics", "streams", "_tokens"),
     *("distributions", "lattices", "checks", "exporting", "internals", "_backend", "backend"),
     "moved",
