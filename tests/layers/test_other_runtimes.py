@@ -101,7 +101,9 @@ def test_quantizers_and_masks(runtime, tmp_path):
 def test_what_would_go_wrong_is_refused_and_leaves_no_file(create, runtime, tmp_path):
     layer = create()
     layer(X[:2])
-    model = layer if isinstance(layer, keras.Model) else around(layer, X[:2])
+    # Keras 3.14 gives LiteRT no input shapes for any subclassed model, unless it is in another.
+    needs_outer = runtime == "litert" and keras.version().startswith("3.14.")
+    model = layer if isinstance(layer, keras.Model) and not needs_outer else around(layer, X[:2])
     with pytest.raises(ValueError, match=f"cannot be exported correctly.*'{runtime}'"):
         model.export(str(tmp_path / f"model.{SUFFIXES[runtime]}"), format=runtime)
     assert not list(tmp_path.iterdir())

@@ -103,6 +103,7 @@ def test_a_worker_that_is_killed_at_any_moment_does_not_hang_the_others():
             return os.wait()[1]
 
         for use in uses:
+            use()  # The first search after an add does more than the others.
             calls = itertools.count()
             sys.setprofile(lambda *_: next(calls))
             use()
@@ -320,6 +321,7 @@ SAVES = {
     ".kle": lambda path: rt.EntropyCoder().save(path),
     ".klp": write_photo,
     ".klv": lambda path: rt.VectorIndex.create(path, rt.VectorCodec.fit(X, 16), overwrite=True),
+    ".kvc": lambda path: rt.VectorCodec.fit(X, 16).save(path),
     ".png": lambda path: rt.photo.write(path, rt.photo.Picture(PIXELS)),
 }
 
@@ -338,7 +340,7 @@ def test_no_save_replaces_a_file_of_another_kind_whatever_its_name(suffix):
         assert Path(f"new{suffix}").read_bytes() == content
 
 
-@pytest.mark.parametrize("suffix", [".kle", ".klv"])
+@pytest.mark.parametrize("suffix", [".kle", ".klv", ".kvc"])
 def test_a_save_replaces_an_empty_or_damaged_file_but_not_a_text(suffix):
     for name, content in {"empty": b"", f"damaged{suffix}": bytes(99)}.items():
         Path(name).write_bytes(content)
