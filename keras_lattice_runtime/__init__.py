@@ -8,11 +8,11 @@ from keras_lattice_runtime._errors import FormatError
 if TYPE_CHECKING:
     from keras_lattice_runtime.entropy import EntropyCoder
     from keras_lattice_runtime.photo import PhotoCodec
-    from keras_lattice_runtime.vectors import VectorCodec, VectorIndex
+    from keras_lattice_runtime.vectors import VectorCodec, VectorIndex, VectorStore
 
 __version__ = "0.2.0"
 
-__all__ = ["EntropyCoder", "FormatError", "PhotoCodec", "VectorCodec", "VectorIndex"]
+__all__ = ["EntropyCoder", "FormatError", "PhotoCodec", "VectorCodec", "VectorIndex", "VectorStore"]
 
 # A codec is imported on first use, so that a program waits only for the one that it needs.
 _HOMES = {
@@ -20,6 +20,7 @@ _HOMES = {
     "PhotoCodec": "photo",
     "VectorCodec": "vectors",
     "VectorIndex": "vectors",
+    "VectorStore": "vectors",
 }
 
 

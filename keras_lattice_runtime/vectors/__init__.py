@@ -2,5 +2,6 @@
 
 from keras_lattice_runtime.vectors._codec import VectorCodec
 from keras_lattice_runtime.vectors._index import VectorIndex
+from keras_lattice_runtime.vectors._store import VectorStore
 
-__all__ = ["VectorCodec", "VectorIndex"]
+__all__ = ["VectorCodec", "VectorIndex", "VectorStore"]
