@@ -25,6 +25,12 @@ def extra_memory() -> Iterator[list[float]]:
     result.append(_megabytes("VmHWM") - before)
 
 
+def resident_bytes() -> float:
+    """This process's resident memory, once it has given back what it has freed."""
+    ctypes.CDLL(None).malloc_trim(0)
+    return _megabytes("VmRSS") * 2**20
+
+
 def peak_bytes() -> float:
     """This process's peak resident memory. `ru_maxrss` would count its parent's too."""
     return _megabytes("VmHWM") * 2**20
