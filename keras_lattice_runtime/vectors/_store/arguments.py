@@ -19,6 +19,8 @@ MAX_METADATA_BYTES = 1 << 20
 MAX_DEPTH = 16
 _INT64 = range(-(1 << 63), 1 << 63)
 _LEAST_FLOAT, _MOST_FLOAT = float(np.finfo(np.float32).tiny), float(np.finfo(np.float32).max)
+# One sum clears a lone query, if it lies well within that range.
+_PLAIN_ENERGIES = 1e-60, 1e60
 _to_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
 
@@ -158,7 +160,10 @@ def as_vectors(name: str, values: Any, dim: int | None, metric: str) -> np.ndarr
             f"`{name}` must have 1 to {inputs.MAX_DIM:,} axes. Received: shape {vectors.shape}"
         )
     for rows in blocks.of_vectors(*vectors.shape):
-        peaks = np.abs(np.asarray(vectors[rows], np.float64)).max(axis=1)
+        block = np.asarray(vectors[rows], np.float64)
+        if len(block) == 1 and _PLAIN_ENERGIES[0] < np.vdot(block, block) < _PLAIN_ENERGIES[1]:
+            continue
+        peaks = np.abs(block).max(axis=1)
         least = _LEAST_FLOAT if metric == "cosine" else 0
         if not least <= peaks.min() <= peaks.max() <= _MOST_FLOAT:
             inputs.read_rows(name, vectors, rows, metric)  # This names the commoner faults.

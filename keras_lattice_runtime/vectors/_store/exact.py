@@ -1,5 +1,6 @@
 """Vectors that are kept as numbers and not as codes, and their true scores."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,21 +11,16 @@ from keras_lattice_runtime._compiling import compiled
 # then has room for it, whatever its units.
 _HALF_OCTAVES = 15
 _LEAST_EXPONENT = -126
+# The exponents of float32 and float16 are stored with biases of 127 and 15.
+_BIAS_GAP = 112
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 _SPARE_SHARE = 8
 
 
 def pack(vectors: np.ndarray, *, halved: bool) -> np.ndarray:
     """Returns a row of bytes for each vector: float32, or else float16 and then an exponent."""
-    vectors = np.ascontiguousarray(vectors, "<f4")
-    if not halved:
-        return vectors.view(np.uint8)
-    exponents = np.frexp(np.abs(vectors).max(axis=1))[1] - _HALF_OCTAVES
-    exponents = np.maximum(exponents, _LEAST_EXPONENT)
-    packed = np.empty((len(vectors), vectors.shape[1] + 1), "<f2")
-    packed[:, :-1] = vectors * np.ldexp(np.float32(1), -exponents)[:, None]
-    packed.view("<i2")[:, -1] = exponents
-    return packed.view(np.uint8)
+    vectors = np.array(vectors, "<f4", order="C")
+    return (_narrow(vectors) if halved else vectors).view(np.uint8)
 
 
 def unpack(data: bytes, dim: int, *, halved: bool) -> np.ndarray:
@@ -34,9 +30,35 @@ def unpack(data: bytes, dim: int, *, halved: bool) -> np.ndarray:
     return _widen(np.frombuffer(data, "<i2").reshape(-1, dim + 1))
 
 
+def rounded(vectors: np.ndarray) -> np.ndarray:
+    """Returns float32 vectors as they would come back from half precision."""
+    return _widen(_narrow(vectors))
+
+
+# Each search converts to float16 and back. Numba lacks that type, and NumPy is slow with it.
+@compiled
+def _narrow(vectors: np.ndarray) -> np.ndarray:
+    count, dim = vectors.shape
+    packed, sizes = np.empty((count, dim + 1), np.int16), np.empty(dim, np.float32)
+    bits = sizes.view(np.int32)
+    for row in range(count):
+        peak = 0.0
+        for axis in range(dim):
+            peak = max(peak, abs(vectors[row, axis]))
+        exponent = packed[row, dim] = max(math.frexp(peak)[1] - _HALF_OCTAVES, _LEAST_EXPONENT)
+        scale = 2.0**-exponent
+        for axis in range(dim):
+            sizes[axis] = abs(vectors[row, axis]) * scale
+        for axis in range(dim):
+            # The last 13 bits are rounded off, with ties going to the even side.
+            normal = (bits[axis] + 0xFFF + (bits[axis] >> 13 & 1) >> 13) - (_BIAS_GAP << 10)
+            half = normal if sizes[axis] >= 2.0**-14 else round(sizes[axis] * 2.0**24)
+            packed[row, axis] = half - 0x8000 * (vectors[row, axis] < 0)
+    return packed
+
+
 @compiled
 def _widen(packed: np.ndarray) -> np.ndarray:
-    """NumPy's own conversion from float16 takes ten times as long, and each search needs it."""
     count, dim = packed.shape[0], packed.shape[1] - 1
     vectors = np.empty((count, dim), np.float32)
     bits = vectors.view(np.int32)
@@ -44,7 +66,7 @@ def _widen(packed: np.ndarray) -> np.ndarray:
         for axis in range(dim):
             # The sign stays at the top, and the rest moves to where float32 has it.
             bits[row, axis] = (packed[row, axis] << 13) & ~0x70000000
-        scale = 2.0 ** (packed[row, dim] + 127 - 15)  # The two types' biases of the exponent.
+        scale = 2.0 ** (packed[row, dim] + _BIAS_GAP)
         for axis in range(dim):
             vectors[row, axis] = min(max(vectors[row, axis] * scale, -_FLOAT32_MAX), _FLOAT32_MAX)
     return vectors

@@ -158,6 +158,12 @@ def test_every_float16_and_the_ends_of_float32_survive_halving():
         np.testing.assert_allclose(restored, vectors, rtol=tolerance)
 
 
+def test_halving_rounds_as_numpy_does(rng):
+    ties = np.arange(1, 9000) * np.array([[2.0**-25], [0.5]])
+    x = np.float32([2**14, *ties.ravel(), *rng.normal(size=9000) * 2 ** rng.uniform(-40, 11, 9000)])
+    np.testing.assert_array_equal(exact.rounded(x[None])[0], x.astype(np.float16))
+
+
 @pytest.mark.parametrize("metric", METRICS)
 def test_a_store_fits_even_to_copies_of_one_vector(opened, metric):
     store = opened(metric=metric)
