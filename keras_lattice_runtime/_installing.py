@@ -5,7 +5,7 @@ from pathlib import Path
 
 _LIGHT_PACKAGE = "keras-lattice-lite"
 # The light package has no need of the other extras, which are for the full one.
-_LIGHT_EXTRAS = ("hdf5", "jax", "langchain", "parquet", "plots", "torch")
+_LIGHT_EXTRAS = ("examples", "hdf5", "jax", "langchain", "parquet", "plots", "torch")
 
 
 def advice(extra: str | None = None) -> str:

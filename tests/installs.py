@@ -45,6 +45,11 @@ import keras_lattice as kl
 layer = kl.LatticeTokenizer(levels=(8, 5, 5, 5))
 quantized, tokens = layer(np.random.default_rng(0).normal(size=(10, 4)))
 assert np.allclose(layer.detokenize(tokens), quantized, atol=1e-6)
+
+x, model = np.random.default_rng(0).random((8, 20)) < 0.3, kl.LatticeVAE("D4", 4)
+model.compile("adam")
+model.fit(x, verbose=0)
+assert np.array_equal(model.decompress(model.compress(x)), x)
 """
 
 
