@@ -63,9 +63,13 @@ def test_the_vector_commands_run(rng):
     embeddings = rng.normal(size=(200, 48))
     np.save("embeddings.npy", embeddings)
     np.save("queries.npy", embeddings[:5])
-    for arguments in commands(blocks(DOCS / "vectors.md", "bash")[0], "keras-lattice"):
+    notes = (f'n{i},ann,{2000 + i},"{x.tolist()}"\n' for i, x in enumerate(embeddings))
+    Path("notes.csv").write_text("id,user,year,embedding\n" + "".join(notes))
+    Path("edits.jsonl").write_text(json.dumps({"id": "n7", "user": "bob", "e": [*embeddings[7]]}))
+    for arguments in commands("".join(blocks(DOCS / "vector_files.md", "bash")), "keras-lattice"):
         assert cli.main(arguments) == 0
-    assert np.load("restored.npy").shape == embeddings.shape
+    assert np.load("restored.npy").shape == (205, 48)
+    assert json.loads(Path("all.jsonl").read_text().splitlines()[-1])["user"] == "bob"
     assert Path("vector_comparison/recall.png").is_file()
 
 

@@ -1,5 +1,5 @@
 """Store embeddings in a few bytes each, and search them."""
 
-from keras_lattice_cli.vectors import compare, compress, decompress, search
+from keras_lattice_cli.vectors import add, compare, compress, decompress, search
 
-COMMANDS = (compress, search, decompress, compare)
+COMMANDS = (compress, add, search, decompress, compare)

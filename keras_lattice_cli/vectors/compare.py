@@ -25,6 +25,7 @@ def run(args: argparse.Namespace) -> None:
 
     from keras_lattice_runtime import _checks as checks
     from keras_lattice_runtime import _files as files
+    from keras_lattice_runtime import _installing as installing
     from keras_lattice_runtime.vectors import _comparison as comparison
 
     table_path, plot_path = args.out / "table.md", args.out / "recall.png"
@@ -41,7 +42,7 @@ def run(args: argparse.Namespace) -> None:
     print(table)
     files.write_text(table_path, table)
     if find_spec("matplotlib") is None:
-        messages.say("warning", "The plot needs Matplotlib. Run: pip install '.[plots]'")
+        messages.say("warning", f"The plot needs Matplotlib. {installing.advice('plots')}")
         return
     comparison.draw(results, trial, plot_path)
     print(messages.printable(f"Wrote {table_path} and {plot_path}"))

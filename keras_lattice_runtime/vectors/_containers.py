@@ -30,16 +30,13 @@ class _LazyRows:
     def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         if isinstance(rows, slice) and rows.step is None:
             return self._read(slice(*rows.indices(len(self))[:2]))
-        wanted = (
-            np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else np.asarray(rows)
-        )
+        wanted = np.arange(len(self))[rows] if isinstance(rows, slice) else np.asarray(rows)
         width = self.shape[1]
         found, order = np.empty((len(wanted), width), self.dtype), np.argsort(wanted, kind="stable")
         # Rows that lie near each other in one block are read together.
         starts = width * wanted[order].astype(np.int64)
-        is_apart = (np.diff(starts) > _VALUES_TO_READ_PAST) | (
-            np.diff(starts // _VALUES_PER_BLOCK) > 0
-        )
+        gaps, blocks = np.diff(starts), starts // _VALUES_PER_BLOCK
+        is_apart = (gaps > _VALUES_TO_READ_PAST) | (np.diff(blocks) > 0)
         for places in np.split(order, np.flatnonzero(is_apart) + 1) if len(order) else ():
             first, last = int(wanted[places[0]]), int(wanted[places[-1]])
             found[places] = self._read(slice(first, last + 1))[wanted[places] - first]
@@ -134,12 +131,8 @@ def _as_row(name: str, item: Any, index: int) -> np.ndarray:
     row = _from_tensor(item)
     if row.dtype == object and all(isinstance(value, numbers.Real) for value in row.flat):
         row = row.astype(np.float64)
-    if (
-        row.shape[:-1] not in ((), (1,))
-        or not row.ndim
-        or row.dtype.kind in "OSUcmM"
-        or np.ma.is_masked(item)
-    ):
+    is_one_vector = row.ndim and row.shape[:-1] in ((), (1,))
+    if not is_one_vector or row.dtype.kind in "OSUcmM" or np.ma.is_masked(item):
         raise ValueError(
             f"`{name}` must hold real numbers, with a vector in each row. "
             f"Received: row {index} is {' '.join(repr(item).split())[:60]}"

@@ -102,7 +102,7 @@ def _find_span(
     samples = {
         title: columns[index]
         for index, title in enumerate(titles)
-        if key or index not in in_runs or _promises_lists(names[index], columns[index])
+        if key is not None or index not in in_runs or _promises_lists(names[index], columns[index])
     }
     if (title := choosing.choose_field(samples, key)) is not None:
         index = titles.index(title)

@@ -135,9 +135,8 @@ def _orient_of_objects(
         return "columns" if key in outer else "index"
     if _are_labels(head[0]) != _are_labels(outer):
         return "columns" if _are_labels(head[0]) else "index"
-    is_named_outside, is_named_inside = (
-        any(map(choosing.suggests_vectors, n)) for n in (outer, inner)
-    )
+    is_named_outside = any(map(choosing.suggests_vectors, outer))
+    is_named_inside = any(map(choosing.suggests_vectors, inner))
     if len(outer) == 1 and is_named_outside and len(inner) > 2:
         return "columns"
     if len(outer) > 1 and is_named_inside and not is_named_outside:

@@ -76,7 +76,10 @@ class Walk:
                 raise self._no_vector(place)
             others = {_field(name): item for name, item in record.items() if name != route[0]}
             if route[1:2] != (EACH,):
-                fields, others = self._merged(fields, others, place or EACH not in route), {}
+                # What a whole file has round its records, such as a status, is no field of theirs.
+                if place or EACH not in route:
+                    fields = self._merged(fields, others)
+                others = {}
             yield from self._descend(record[route[0]], route[1:], place, fields, others)
 
     def _each(
@@ -98,24 +101,20 @@ class Walk:
                 raise RecordError(place, f"{fault} '{name_of(self._route)}'")
             self.first_batch = self.first_batch or place
         shared = {name: item for name, item in beside.items() if name not in parallel}
-        fields = self._merged(fields, shared, place)
+        fields = self._merged(fields, shared) if place else fields
         for index, item in enumerate(items):
             own = {_SINGULARS.get(name, name): values[index] for name, values in parallel.items()}
             inner = f"item {index + 1} of {place}" if place else f"item {index + 1}"
             where = place if place and len(items) == 1 else inner
-            yield from self._descend(item, route, where, self._merged(fields, own, True), {})
+            yield from self._descend(item, route, where, self._merged(fields, own), {})
 
-    def _merged(
-        self, fields: dict[str, Any], more: dict[str, Any], in_record: Any
-    ) -> dict[str, Any]:
-        """What a whole file has round its records, such as a status, is no field of theirs."""
-        return fields | more if self._keeps_fields and in_record else fields
+    def _merged(self, fields: dict[str, Any], more: dict[str, Any]) -> dict[str, Any]:
+        return fields | more if self._keeps_fields else fields
 
     def _no_vector(self, place: str) -> RecordError:
         name = name_of(self._route)
-        return RecordError(
-            place or "the file", f"has no vector{f' in {name!r}' * bool(name.strip('[]'))}"
-        )
+        where = f" in {name!r}" if name.strip("[]") else ""
+        return RecordError(place or "the file", f"has no vector{where}")
 
 
 def _field(step: str | int) -> str:

@@ -20,6 +20,7 @@ from keras_lattice_runtime.vectors._reading._contents import (
     RecordError,
     listed,
 )
+from keras_lattice_runtime.vectors._reading._shapes import Shape
 from keras_lattice_runtime.vectors._reading._splitting import SPACE, QuotingError, Row
 from keras_lattice_runtime.vectors._reading._totals import Totals
 
@@ -60,7 +61,7 @@ class _Table:
         contents.used |= {"delimiter", "header", "quotes", "skip", "footer", "skip_empty"}
         rows = self._without_footer(rows)
         head = _head(rows)
-        self._shape = headers.Shape(head, delimiter)
+        self._shape = Shape(head, delimiter)
         self._top = headers.read_top(head, self._shape, options)
         for row, kind in zip(head, self._top.left_out, strict=False):
             self._left_out[kind].append(row.line)

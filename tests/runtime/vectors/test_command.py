@@ -49,6 +49,32 @@ def test_the_commands_agree_with_the_library(run, metric):
     np.testing.assert_array_equal(np.load("back.npy"), codec.decode(codes))
 
 
+def test_added_rows_are_numbered_after_the_others(run):
+    run("compress x.npy x.klv --bytes 32")
+    assert "as rows 400 to 419" in run("add x.klv queries.csv")
+    index = rt.VectorIndex.open("x.klv")
+    np.testing.assert_array_equal(index.codes, index.codec.encode(np.vstack([X, QUERIES])))
+
+
+def test_probes_scan_only_the_nearest_clusters(run):
+    run("compress x.npy x.klv --bytes 32 --clusters 16")
+    few, every, plain = (
+        [json.loads(line)["rows"] for line in run(f"search x.klv queries.csv {flag}").splitlines()]
+        for flag in ("--probes 1", "--probes 16", "")
+    )
+    assert few == rt.VectorIndex.open("x.klv").search(QUERIES, probes=1)[1].tolist()
+    assert few != every == plain
+
+
+def test_the_command_says_how_it_read_a_file(run, capsys):
+    np.savetxt("ids.csv", np.c_[np.arange(400), X], delimiter=";", header="Made in May")
+    assert main(["vectors", "compress", "ids.csv", "x.klv", "--quiet", "--delimiter", ";"]) == 0
+    said = capsys.readouterr().err
+    assert "note: ids.csv: The delimiter is a semicolon. The vectors are in columns 2 to 65" in said
+    assert "Left out line 1 as a comment" in said
+    assert "warning: ids.csv: Columns 2 to 65 are taken as the vector, without 'column_1'" in said
+
+
 def test_one_vector_can_be_compressed_and_found(run):
     np.save("one.npy", X[0])
     assert "64 bytes a vector" in run("compress one.npy one.klv")
@@ -86,6 +112,10 @@ def test_no_file_is_lost_or_left_half_written(run):
         ("compress x.npy y.klv --bytes 65", "from 8 to 64"),
         ("compress missing.npy y.klv", "missing.npy"),
         ("compress x.klv y.klv", "it is not .npy"),
+        ("compress x.npy y.klv --key e", "nothing named 'e'"),
+        ("add x.klv bad.npy", "row 400 is all zeros"),
+        ("add x.klv queries.csv --columns 1-9", "(rows, 64)"),
+        ("add x.npy x.klv", "not a vector index"),
         ("decompress x.klv x.npy", "--overwrite"),
         ("decompress x.klv y.csv", "an .npy file"),
         ("decompress x.npy y.npy", "not a vector index"),
