@@ -49,18 +49,21 @@ def _records(
     batches = (batch for part in parts for batch in _batches(part, HEAD) if len(batch))
     if (first := next(batches, None)) is None:
         return
-    table = _flat(first[:HEAD])
-    head = list(zip(*(column.to_pylist() for column in table.values()), strict=True))
-    names = list(table)
-    layout = columns.find_layout(names, head, options, contents)
-    axes, others = names[layout.span], list(layout.others.values()) * contents.keeps_fields
-    # Parquet can leave the other columns, such as pictures, unread.
+    table, leaves = _whole(first), _flat(first[:HEAD])
+    head = list(zip(*(column.to_pylist() for column in leaves.values()), strict=True))
+    layout = columns.find_layout(list(leaves), head, options, contents)
+    axes = list(leaves)[layout.span]
     parents = {name.partition(".")[0] for name in axes}
+    # A struct stays one field, as it does in JSON, unless the vector is part of it.
+    others = [name for name in table if name.partition(".")[0] not in parents]
+    others += [name for name in layout.others.values() if name.partition(".")[0] in parents]
+    others = others if contents.keeps_fields else []
+    # Parquet can leave the other columns, such as pictures, unread.
     wanted = None if others else [n for n in first.schema.names if n.partition(".")[0] in parents]
     for part in parts:
         of_part, number = f" of {part.name}" if len(parts) > 1 else "", 0
         for batch in _batches(part, _ROWS_PER_BATCH, wanted):
-            table = _flat(batch)
+            table = _whole(batch) | _flat(batch)
             if lacking := [name for name in axes + others if name not in table]:
                 raise ValueError(f"{part.name} lacks the column {lacking[0]!r}")
             own = np.column_stack([table[name].to_numpy(zero_copy_only=False) for name in axes])
@@ -88,6 +91,10 @@ def _batches(path: Path, rows: int, names: list[str] | None = None) -> Iterator[
             yield from ipc.open_stream(file)
 
 
+def _whole(batch: Any) -> dict[str, Any]:
+    return dict(zip(columns.distinct(batch.schema.names), batch.columns, strict=True))
+
+
 def _flat(batch: Any) -> dict[str, Any]:
     """Gives each field of a struct a column of its own, unless it is a vector of Spark's."""
     import pyarrow as pa
@@ -102,4 +109,4 @@ def _flat(batch: Any) -> dict[str, Any]:
         for field, inner in zip(fields, column.flatten(), strict=True):
             yield from unfold(f"{name}.{field}", inner)
 
-    return dict(itertools.chain(*map(unfold, columns.distinct(batch.schema.names), batch.columns)))
+    return dict(itertools.chain(*itertools.starmap(unfold, _whole(batch).items())))

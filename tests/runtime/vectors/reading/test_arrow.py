@@ -63,6 +63,11 @@ def test_the_index_that_pandas_adds_is_no_axis(path):
     assert_read(path)
 
 
+def test_a_struct_stays_one_field_unless_it_holds_the_vector(path):
+    write(path, {"about": [{"year": 2024}] * 12, "e": CELLS["nested"]})
+    assert read(path, keeps_fields=True).fields[0][1] == {"about": {"year": 2024}, "e.model": "m"}
+
+
 def test_both_kinds_of_arrow_file_are_read(path):
     table = pa.table(TABLES["lists"])
     feather.write_feather(table, path)
