@@ -36,9 +36,10 @@ _FLOOR_IN_USE = 0.4
 # Axes are mixed, which makes their values Gaussian, if their variances are within this factor.
 _MIXING_RATIO = 1.15
 # The next two were tuned on recall, with some of SciFact's sentences set aside as queries.
-# Queries resemble the data, so an error costs this power of its axis's variance. A higher power
-# gains a little on the sample's own subject, and loses more on vectors from another.
-_WEIGHT_POWER = 0.35
+# Queries resemble the data, so an error costs a power of its axis's variance. A higher power gains
+# on the sample's own subject, but in a short code it leaves out axes that another subject needs.
+# So the power rises between these numbers of bits an axis.
+_WEIGHT_BITS, _WEIGHT_POWERS = (1, 2), (0.35, 0.5)
 # Quantising shrinks an axis. A power of 1 would undo that wholly, and amplify its noise as much.
 _UNSHRINK_POWER = 0.6
 # Under this many bytes a vector, a length of its own costs more accuracy than it brings.
@@ -70,7 +71,8 @@ def fit(
 
 def _build(found: Statistics, size: int, metric: str, rng: np.random.Generator) -> Model:
     header = _choose_header(found, size, metric)
-    weights, first = found.variances**_WEIGHT_POWER, header.bits // 4
+    power = np.interp(8 * size / len(found.axes), _WEIGHT_BITS, _WEIGHT_POWERS)
+    weights, first = found.variances**power, header.bits // 4
     unheard = found.variances - (1 - _FLOOR_IN_USE) * _VARIANCE_FLOOR
     trellis = rates.lay_out(weights * found.variances, weights * unheard, first, 2 * size - first)
     chosen = np.arange(len(trellis.stages))[::-1]
@@ -90,7 +92,7 @@ def _build(found: Statistics, size: int, metric: str, rng: np.random.Generator) 
         centroid_units=found.centroid_units,
         gains=(gains / expected_length).astype(np.float32),
         spreads=(np.sqrt(variances) / expected_length).astype(np.float32),
-        weights=((variances / variances.mean()) ** (1 + _WEIGHT_POWER)).astype(np.float32),
+        weights=((variances / variances.mean()) ** (1 + power)).astype(np.float32),
         centroid_steps=found.centroid_steps,
         basis_steps=_as_steps(basis, BASIS_UNIT),
     )

@@ -1,0 +1,112 @@
+"""The indexes that the search is timed beside. Each is built once, and kept as a file."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import faiss
+import numpy as np
+import vector_peers
+from vector_sets import NEIGHBOURS
+
+import keras_lattice_runtime as rt
+
+SIZE = 96
+OURS, YARDSTICK = "VectorIndex", "PQ192x4fs"
+# faiss asks for at least 39 rows a cluster.
+ROWS_PER_CLUSTER, MIN_TRAINING_ROWS = 40, 20_000
+
+
+@dataclasses.dataclass
+class Index:
+    """An index of some library. `search` takes queries and probes, and returns row numbers."""
+
+    family: str
+    name: str
+    path: Path
+    clusters: int  # 0 if it always scans every row.
+    search: Callable[[np.ndarray, int | None], np.ndarray]
+
+
+def ours(rows: np.ndarray, folder: Path) -> Index:
+    path = folder / "ours.klv"
+    if not path.exists() or len(rt.VectorIndex.open(path)) < len(rows):
+        rt.VectorIndex.create(path, rt.VectorCodec.fit(rows, SIZE), overwrite=True).add(rows)
+    index = rt.VectorIndex.open(path)
+
+    def search(queries: np.ndarray, probes: int | None) -> np.ndarray:
+        return index.search(queries, NEIGHBOURS, probes=probes, progress=False)[1]
+
+    return Index(OURS, f"{index.codec.clusters} clusters", path, index.codec.clusters, search)
+
+
+def from_faiss(rows: np.ndarray, folder: Path, cluster_counts: list[int]) -> Iterator[Index]:
+    """A PCA subtracts the mean, so it needs L2. For directions that ranks as the cosine does."""
+    for factory in (YARDSTICK, "PCAR288,PQ288x4fs"):
+        yield _faiss_index("faiss PQ", factory, 0, rows, folder)
+    for count in cluster_counts:
+        for factory in (f"IVF{count},PQ192x4fsr", f"PCAR272,IVF{count},PQ272x4fsr"):
+            yield _faiss_index("faiss IVF, PQ", factory, count, rows, folder)
+        yield _faiss_index("faiss IVF, RaBitQ", f"RR,IVF{count},RaBitQfs2", count, rows, folder)
+
+
+def from_turbovec(rows: np.ndarray, folder: Path) -> Iterator[Index]:
+    from turbovec import TurboQuantIndex
+
+    for bits in (2, 3):
+        path = folder / f"turbovec{bits}.tv"
+        if not path.exists():
+            built = TurboQuantIndex(rows.shape[1], bits)
+            built.calibrate(rows[:MIN_TRAINING_ROWS])
+            built.add(rows)
+            built.write(str(path))
+        search = functools.partial(_search_turbovec, TurboQuantIndex.load(str(path)))
+        yield Index("turbovec", f"{bits} bits", path, 0, search)
+
+
+def from_rabitqlib(rows: np.ndarray, folder: Path, cluster_counts: list[int]) -> Iterator[Index]:
+    from rabitqlib import IvfIndex
+
+    for count in cluster_counts:
+        path = folder / f"rabitqlib{count}"
+        if not path.exists():
+            built = IvfIndex(rows.shape[1], count, nbits=2, metric="l2", seed=0)
+            built.train(_training_rows(rows, count))
+            built.add(rows)
+            built.save(path)
+        search = functools.partial(_search_rabitqlib, IvfIndex.load(path))
+        yield Index("rabitqlib", f"2 bits, {count} clusters", path, count, search)
+
+
+def _search_turbovec(index: Any, queries: np.ndarray, probes: int | None) -> np.ndarray:
+    return index.search(queries, NEIGHBOURS)[1]
+
+
+def _search_rabitqlib(index: Any, queries: np.ndarray, probes: int | None) -> np.ndarray:
+    return index.search(queries, NEIGHBOURS, probes)[0]
+
+
+def _faiss_index(family: str, factory: str, clusters: int, rows: np.ndarray, folder: Path) -> Index:
+    path = folder / f"{factory}.faiss"
+    if not path.exists():
+        metric = faiss.METRIC_L2 if re.match("PCA|RR", factory) else faiss.METRIC_INNER_PRODUCT
+        built = faiss.index_factory(rows.shape[1], factory, metric)
+        vector_peers.train(built, _training_rows(rows, clusters))
+        built.add(rows)
+        faiss.write_index(built, str(path))
+    index = faiss.read_index(str(path))
+    lists = faiss.extract_index_ivf(index) if clusters else None
+
+    def search(queries: np.ndarray, probes: int | None) -> np.ndarray:
+        if lists is not None:
+            lists.nprobe = probes
+        return index.search(queries, NEIGHBOURS)[1]
+
+    return Index(family, f"`{factory}`", path, clusters, search)
+
+
+def _training_rows(rows: np.ndarray, clusters: int) -> np.ndarray:
+    return rows[: max(ROWS_PER_CLUSTER * clusters, MIN_TRAINING_ROWS)]
