@@ -14,7 +14,7 @@ from vector_sets import NEIGHBOURS
 
 import keras_lattice_runtime as rt
 
-SIZE = 96
+SIZE, ID_BYTES = 96, 8
 OURS, YARDSTICK = "VectorIndex", "PQ192x4fs"
 # faiss asks for at least 39 rows a cluster.
 ROWS_PER_CLUSTER, MIN_TRAINING_ROWS = 40, 20_000
@@ -27,6 +27,7 @@ class Index:
     family: str
     name: str
     path: Path
+    row_bytes: float  # All that one more row adds to the file, with its id if it needs one.
     clusters: int  # 0 if it always scans every row.
     search: Callable[[np.ndarray, int | None], np.ndarray]
 
@@ -40,7 +41,7 @@ def ours(rows: np.ndarray, folder: Path) -> Index:
     def search(queries: np.ndarray, probes: int | None) -> np.ndarray:
         return index.search(queries, NEIGHBOURS, probes=probes, progress=False)[1]
 
-    return Index(OURS, f"{index.codec.clusters} clusters", path, index.codec.clusters, search)
+    return Index(OURS, f"{index.codec.clusters} clusters", path, SIZE, index.codec.clusters, search)
 
 
 def from_faiss(rows: np.ndarray, folder: Path, cluster_counts: list[int]) -> Iterator[Index]:
@@ -64,7 +65,7 @@ def from_turbovec(rows: np.ndarray, folder: Path) -> Iterator[Index]:
             built.add(rows)
             built.write(str(path))
         search = functools.partial(_search_turbovec, TurboQuantIndex.load(str(path)))
-        yield Index("turbovec", f"{bits} bits", path, 0, search)
+        yield Index("turbovec", f"{bits} bits", path, path.stat().st_size / len(rows), 0, search)
 
 
 def from_rabitqlib(rows: np.ndarray, folder: Path, cluster_counts: list[int]) -> Iterator[Index]:
@@ -78,7 +79,8 @@ def from_rabitqlib(rows: np.ndarray, folder: Path, cluster_counts: list[int]) ->
             built.add(rows)
             built.save(path)
         search = functools.partial(_search_rabitqlib, IvfIndex.load(path))
-        yield Index("rabitqlib", f"2 bits, {count} clusters", path, count, search)
+        row_bytes = (path.stat().st_size - count * rows[0].nbytes) / len(rows)
+        yield Index("rabitqlib", f"2 bits, {count} clusters", path, row_bytes, count, search)
 
 
 def _search_turbovec(index: Any, queries: np.ndarray, probes: int | None) -> np.ndarray:
@@ -105,7 +107,8 @@ def _faiss_index(family: str, factory: str, clusters: int, rows: np.ndarray, fol
             lists.nprobe = probes
         return index.search(queries, NEIGHBOURS)[1]
 
-    return Index(family, f"`{factory}`", path, clusters, search)
+    row_bytes = index.sa_code_size() if lists is None else lists.code_size + ID_BYTES
+    return Index(family, f"`{factory}`", path, row_bytes, clusters, search)
 
 
 def _training_rows(rows: np.ndarray, clusters: int) -> np.ndarray:

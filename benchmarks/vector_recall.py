@@ -1,4 +1,4 @@
-"""Recall against bytes: the vector codec, the same with a scalar quantiser, and faiss's codecs.
+"""Recall against bytes: the vector codec and faiss's codecs.
 
     python benchmarks/vector_recall.py SCIFACT --plot docs/images/vector_recall.png
 
@@ -14,13 +14,12 @@ import numpy as np
 import vector_peers
 import vector_sets
 from keras_lattice_runtime.vectors._trellis import MAX_BITS, TABLE_UNIT
-from scipy.stats import norm
 from vector_sets import NEIGHBOURS, VectorSet
 
 import keras_lattice_runtime as rt
 from keras_lattice_runtime import _plots as plots
 from keras_lattice_runtime._markdown import markdown
-from keras_lattice_runtime.vectors import _fitting
+from keras_lattice_runtime.vectors._codec import fit_each
 
 SIZES = (24, 48, 72, 96, 144, 192)
 TITLES = {
@@ -32,28 +31,11 @@ FAMILIES = {"PQ or OPQ": "PQ", "RaBitQ": "RaBitQ", "EDEN": "EDEN", "scalar codes
 Curve = dict[int, float]
 
 
-def scalar_tables() -> _fitting.Tables:
-    """Lloyd-Max quantisers as trellis tables: each has one bit of memory, and ignores it."""
-    tables, distortions = [], []
-    for bits in range(1, MAX_BITS + 1):
-        # The best density of many points is that of a Gaussian with three times the variance.
-        points = 3**0.5 * norm.ppf((np.arange(2**bits) + 0.5) / 2**bits)
-        for _ in range(100):
-            edges = np.concatenate([[-np.inf], (points[1:] + points[:-1]) / 2, [np.inf]])
-            shares = np.diff(norm.cdf(edges))
-            points = -np.diff(norm.pdf(edges)) / shares
-        tables.append(np.repeat(np.rint(points / TABLE_UNIT).astype(np.int16), 2))
-        distortions.append(1 - shares @ np.square(points))
-    memories = np.ones(MAX_BITS, np.uint8)
-    return _fitting.Tables(memories, np.concatenate(tables), np.array(distortions))
-
-
-def curve(vectors: VectorSet, sizes: tuple[int, ...], tables: _fitting.Tables | None) -> Curve:
+def curve(vectors: VectorSet, sizes: tuple[int, ...]) -> Curve:
     recalls = {}
-    for model in _fitting.fit(vectors.sample, sizes, vectors.metric, 0, tables):
-        codec = rt.VectorCodec(model)
+    for codec in fit_each(vectors.sample, sizes, vectors.metric, seed=0):
         found = codec.search(vectors.queries, codec.encode(vectors.rows), NEIGHBOURS)[1]
-        recalls[model.size] = vectors.recall(found)
+        recalls[codec.bytes_per_vector] = vectors.recall(found)
     return recalls
 
 
@@ -86,15 +68,13 @@ def report_task(scifact: Path) -> None:
     print(markdown(["", *found], [["nDCG at 10", *scores]]), end="\n\n")
 
 
-def draw(results: dict[str, tuple[Curve, Curve, list[dict[str, Any]]]], path: Path) -> None:
+def draw(results: dict[str, tuple[Curve, list[dict[str, Any]]]], path: Path) -> None:
     shown = [name for name in TITLES if name in results]
     with plots.figure(path, 3.7 * len(shown), 4.1) as figure:
         panels = figure.subplots(1, len(shown), squeeze=False)[0]
         for axes, name in zip(panels, shown, strict=True):
-            ours, scalar, peers = results[name]
+            ours, peers = results[name]
             axes.plot(*zip(*ours.items(), strict=True), "o-", color="black", label="VectorCodec")
-            label = "the same, without the trellis"
-            axes.plot(*zip(*scalar.items(), strict=True), ":", color="black", label=label)
             for (label, family), marker in zip(FAMILIES.items(), "s^vD", strict=True):
                 found = (best_within(peers, size, family) for size in vector_peers.SIZES)
                 best = [peer for peer in found if peer]
@@ -119,15 +99,14 @@ def main() -> None:
     for name in args.sets:
         vectors = vector_sets.load(name, args.scifact, args.cache)
         peers = vector_peers.results(name, vectors, args.cache)
-        ours = curve(vectors, SIZES if name in TITLES else (24, *vector_peers.SIZES), None)
-        scalar = curve(vectors, (24, *vector_peers.SIZES), scalar_tables())
-        results[name] = ours, scalar, peers
+        ours = curve(vectors, SIZES if name in TITLES else (24, *vector_peers.SIZES))
+        results[name] = ours, peers
         rows = [
-            [name, f"{size}", f"{ours[size]:.4f}", f"{scalar[size]:.4f}"]
+            [name, f"{size}", f"{ours[size]:.4f}"]
             + [describe(best_within(peers, limit)) for limit in (size, 2 * size)]
-            for size in scalar
+            for size in (24, *vector_peers.SIZES)
         ]
-        header = ["set", "bytes", "ours", "no trellis", "faiss, as small", "faiss, twice the size"]
+        header = ["set", "bytes", "ours", "faiss, as small", "faiss, twice the size"]
         print(markdown(header, rows), end="\n\n", flush=True)
         if name == "scifact":
             rows = [

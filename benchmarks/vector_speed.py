@@ -1,152 +1,215 @@
-"""The vector codec's speed beside faiss's, on the same vectors and threads, and how it scales.
+"""The search's recall and time beside faiss, turbovec and rabitqlib, and how it scales.
 
-    OMP_NUM_THREADS=1 python benchmarks/vector_speed.py SCIFACT
+    OMP_NUM_THREADS=1 RAYON_NUM_THREADS=1 python benchmarks/vector_speed.py SCIFACT
 
-SciFact has only 20,000 sentences, so the larger collections are made from them: see `grow`.
+The first run makes the sets and builds the indexes, which takes about half an hour.
 """
 
 import argparse
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import faiss
+import large_vector_sets
 import measure
 import numpy as np
-import vector_peers
+import search_peers
 import vector_sets
-from vector_sets import NEIGHBOURS, VectorSet
+from search_peers import OURS, SIZE, YARDSTICK, Index
+from vector_sets import VectorSet
 
 import keras_lattice_runtime as rt
-from keras_lattice_runtime import _threads as threads
+from keras_lattice_runtime import _plots as plots
 from keras_lattice_runtime._markdown import markdown
 
-SIZE, ROWS, QUERIES, LONE_QUERIES = 96, 200_000, 1000, 30
-# A blend of two sentences is about as far from the first as that is from its nearest neighbours.
-BLEND = 0.9
+TITLES = {"wordnet": "WordNet, 117,659 rows", "tokens": "Tokens, a million rows"}
+PEERS_CLUSTERS = {"wordnet": [256, 1024], "tokens": [2048]}
+
+PROBES = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 512)
+# The indexes take turns on so many queries, so that the machine's drift hits all alike.
+QUERIES_PER_TURN = 50
+# A peer's best recall counts as reached within this much, since its last gains cost it most time.
+LARGEST_PEER, NEAR_ENOUGH = 150, 0.002
+ENCODED_ROWS, SCALED_ROWS = 20_000, (1_000_000, 10_000_000)
+FILTER_SHARES = (1, 0.5, 0.1, 0.01, 0.001)
 
 
-def grow(sentences: np.ndarray, count: int, seed: int = 0) -> np.ndarray:
-    """Makes distinct vectors with the sentences' mean and covariance, by blending random pairs."""
-    first, second = np.random.default_rng(seed).integers(len(sentences), size=(2, count))
-    mean = sentences.mean(axis=0)
-    blends = (sentences - mean)[first] + BLEND * (sentences - mean)[second]
-    blends = blends / (1 + BLEND**2) ** 0.5 + mean
-    return blends / np.linalg.norm(blends, axis=1, keepdims=True)
+class Point(NamedTuple):
+    """One setting of an index, with the median time of one query."""
+
+    index: Index
+    probes: int | None
+    recall: float
+    seconds: float
+
+    def describe(self) -> str:
+        setting = "every row" if self.probes is None else f"{self.probes} probes"
+        return f"{self.recall:.3f} in {1e3 * self.seconds:.3f} ms ({setting})"
 
 
-def blended(scifact: VectorSet) -> VectorSet:
-    return VectorSet(scifact.rows, grow(scifact.rows, ROWS), scifact.queries[:QUERIES], "cosine")
+def one_by_one(
+    searches: Sequence[Callable[[np.ndarray], np.ndarray]], queries: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns what each search finds for each query, and its median time."""
+    found = np.empty((len(searches), len(queries), vector_sets.NEIGHBOURS), np.int64)
+    times = np.empty(found.shape[:2])
+    for first in range(0, len(queries), QUERIES_PER_TURN):
+        for number, search in enumerate(searches):
+            for query in range(first, min(first + QUERIES_PER_TURN, len(queries))):
+                one, start = queries[query : query + 1], time.perf_counter()
+                rows = search(one)
+                times[number, query], found[number, query] = time.perf_counter() - start, rows[0]
+    return found, np.median(times, axis=1)
 
 
-def seconds(*jobs: Callable[[], object], repeats: int = 3) -> list[float]:
-    """Runs the jobs in turn, and returns the best time of each."""
-    times = np.empty((repeats, len(jobs)))
-    for repeat, index in np.ndindex(times.shape):
-        start = time.perf_counter()
-        jobs[index]()
-        times[repeat, index] = time.perf_counter() - start
-    return times.min(axis=0).tolist()
+def measure_points(indexes: list[Index], vectors: VectorSet) -> list[Point]:
+    settings: list[tuple[Index, int | None]] = []
+    for index in indexes:
+        settings += [(index, probes) for probes in PROBES if probes <= index.clusters]
+        settings += [(index, None)] * (index.family == OURS or not index.clusters)
+    searches = [lambda one, i=index, p=probes: i.search(one, p) for index, probes in settings]
+    results = zip(settings, *one_by_one(searches, vectors.queries), strict=True)
+    return [Point(*setting, vectors.recall(found), taken) for setting, found, taken in results]
 
 
-def against_faiss(codec: rt.VectorCodec, scifact: VectorSet) -> None:
+def soonest(points: list[Point], recall: float) -> Point | None:
+    return min((p for p in points if p.recall >= recall), key=lambda p: p.seconds, default=None)
+
+
+def report_peers(indexes: list[Index], points: list[Point], count: int) -> None:
+    """Prints each index's best recall, and how soon ours reaches it."""
+    rows, ours = [], [point for point in points if point.index.family == OURS]
+    for index in indexes:
+        own = [point for point in points if point.index is index]
+        best = soonest(own, max(point.recall for point in own) - NEAR_ENOUGH)
+        assert best is not None
+        match = soonest(ours, best.recall)
+        name = f"{index.family}, {index.name}"
+        sizes = f"{index.row_bytes:.0f}", f"{index.path.stat().st_size / count:.0f}"
+        beside = (
+            (match.describe(), f"{match.seconds / best.seconds:.2f}") if match else ("never", "")
+        )
+        rows.append([name, *sizes, best.describe(), *beside])
+    header = ["index", "bytes a row", "with its tables", "its best", "ours, as good", "ratio"]
+    print(markdown(header, rows), end="\n\n")
+
+
+def report_full_scans(indexes: list[Index], points: list[Point], vectors: VectorSet) -> None:
+    pair = indexes[0], next(index for index in indexes if index.name == f"`{YARDSTICK}`")
+    alone = [next(p for p in points if p.index is index and p.probes is None) for index in pair]
+    batches = [lambda index=index: index.search(vectors.queries, None) for index in pair]
+    codec, some = rt.VectorIndex.open(pair[0].path).codec, vectors.rows[:ENCODED_ROWS]
     rabitq = faiss.index_factory(codec.dim, "RR,RaBitQ2", faiss.METRIC_INNER_PRODUCT)
-    rabitq.train(scifact.rows)
-    large = blended(scifact)
-    codes, queries = codec.encode(large.rows), large.queries
-    flat = faiss.IndexFlatIP(codec.dim)
-    flat.add(large.rows)
-    lone = queries[:LONE_QUERIES, None]
-    opq = faiss.index_factory(codec.dim, vector_peers.FULL_OPQ)
+    rabitq.train(some)
+    encodings = lambda: codec.encode(some, progress=False), lambda: rabitq.sa_encode(some)
     times = {
-        "encoding 20,000, beside `RR,RaBitQ2`": seconds(
-            lambda: codec.encode(scifact.rows), lambda: rabitq.sa_encode(scifact.rows)
-        ),
-        "one query among 200,000, beside `IndexFlatIP`": np.divide(
-            seconds(
-                lambda: [codec.search(query, codes) for query in lone],
-                lambda: [flat.search(query, NEIGHBOURS) for query in lone],
-            ),
-            LONE_QUERIES,
-        ),
-        "1,000 queries at once, beside `IndexFlatIP`": seconds(
-            lambda: codec.search(queries, codes), lambda: flat.search(queries, NEIGHBOURS)
-        ),
-        "fitting to 20,000, beside `OPQ96,PQ96np`": seconds(
-            lambda: rt.VectorCodec.fit(scifact.rows, SIZE),
-            lambda: vector_peers.train(opq, scifact.rows),
-            repeats=1,
-        ),
+        f"one query, beside `{YARDSTICK}`": [point.seconds for point in alone],
+        f"{len(vectors.queries)} queries at once": measure.median_seconds(batches, 1),
+        f"encoding {len(some):,}, beside `RR,RaBitQ2`": measure.median_seconds(encodings, 1),
     }
     rows = [
-        [name, f"{1e3 * ours:,.1f}", f"{1e3 * theirs:,.1f}", f"{ours / theirs:.2f}"]
-        for name, (ours, theirs) in times.items()
+        [n, f"{1e3 * a:,.2f}", f"{1e3 * b:,.2f}", f"{a / b:.2f}"] for n, (a, b) in times.items()
     ]
-    print(markdown([f"threads: {threads.count()}", "ours, ms", "faiss, ms", "ratio"], rows))
-
-
-def recalls(codec: rt.VectorCodec, vectors: VectorSet) -> list[str]:
-    """Returns the recall with no shortcut, for all the queries at once, and for one at a time."""
-    codes, queries = codec.encode(vectors.rows), vectors.queries
-    found = (
-        codec.search(queries, codes, exhaustive=True)[1],
-        codec.search(queries, codes)[1],
-        np.concatenate([codec.search(query, codes)[1] for query in queries]),
+    print(
+        markdown([f"recall {alone[0].recall:.4f}", "ours, ms", "faiss, ms", "ratio"], rows),
+        end="\n\n",
     )
-    return [f"{vectors.recall(rows):.4f}" for rows in found]
 
 
-def shortcuts(codec: rt.VectorCodec, scifact: VectorSet, cache: Path) -> None:
-    """Prints what the search's shortcut loses, on a steep spectrum and on a flatter one."""
-    rows = [["200,000 blends of sentences", *recalls(codec, blended(scifact))]]
-    for metric in ("cosine", "dot", "l2"):
-        tokens = vector_sets.gpt2_tokens(cache, metric)
-        fitted = rt.VectorCodec.fit(tokens.sample, SIZE, metric)
-        rows.append([f"GPT-2's tokens, {metric}", *recalls(fitted, tokens)])
-    print(markdown(["recall", "no shortcut", "all queries at once", "one at a time"], rows))
+def report_filters(path: Path, queries: np.ndarray) -> None:
+    index, rng = rt.VectorIndex.open(path), np.random.default_rng(0)
+    masks = [None, *(rng.random(len(index)) < share for share in FILTER_SHARES)]
+    searches = [lambda one, mask=mask: index.search(one, allowed=mask)[1] for mask in masks]
+    times = [f"{1e3 * taken:.2f}" for taken in one_by_one(searches, queries[:100])[1]]
+    header = ["rows allowed", "no filter", *(f"{share:.1%}" for share in FILTER_SHARES)]
+    print(markdown(header, [["one query, ms", *times]]), end="\n\n", flush=True)
 
 
-def scaling(codec: rt.VectorCodec, scifact: VectorSet, count: int) -> list[str]:
-    """Adds a memory-mapped array to an index, and searches it."""
-    with tempfile.TemporaryDirectory() as folder:
-        source, path = Path(folder, "vectors"), Path(folder, "index.klv")
-        with source.open("wb") as file:
-            for seed in range(count // ROWS):
-                file.write(grow(scifact.rows, ROWS, seed).data)
-        vectors = np.memmap(source, np.float32, "r", shape=(count, codec.dim))
-        with measure.extra_memory() as adding:
-            (add,) = seconds(lambda: rt.VectorIndex.create(path, codec).add(vectors), repeats=1)
-        (opening,) = seconds(lambda: rt.VectorIndex.open(path))
-        with measure.extra_memory() as searching:
-            index, queries = rt.VectorIndex.open(path), scifact.queries[:QUERIES]
-            (one,) = seconds(lambda: [index.search(query) for query in queries[:10]], repeats=2)
-            (many,) = seconds(lambda: index.search(queries), repeats=1)
-        # Pages of the mapped input count as resident, though the system can drop them at will.
-        figures = (add, 1e3 * opening, 1e3 * one / 10, many)
-        megabytes = (path.stat().st_size / 2**20, adding[0] - vectors.nbytes / 2**20, searching[0])
-    return [f"{count:,}", *(f"{x:.1f}" for x in figures), *(f"{x:.0f}" for x in megabytes)]
+def report_scaling(vectors: VectorSet, path: Path) -> None:
+    """Repeats an index's codes, and searches them from a file that was only just opened."""
+    source, rows = rt.VectorIndex.open(path), []
+    source.search(vectors.queries[0])  # Loads the compiled code.
+    for count in SCALED_ROWS:
+        with tempfile.TemporaryDirectory() as folder:
+            large = rt.VectorIndex.create(Path(folder, "large.klv"), source.codec)
+            while len(large) < count:
+                large.add_codes(source.codes[: count - len(large)])
+            with measure.extra_memory() as memory:
+                start = time.perf_counter()
+                index = rt.VectorIndex.open(Path(folder, "large.klv"))
+                index.search(vectors.queries[0])
+                opening = time.perf_counter() - start
+            searches = [lambda one, p=p, i=index: i.search(one, probes=p)[1] for p in (None, 64)]
+            times = 1e3 * one_by_one(searches, vectors.queries[:30])[1]
+            del index, searches
+        figures = opening, *times, memory[0] * 2**20 / (count * SIZE)
+        rows.append([f"{count:,}", *(f"{figure:.2f}" for figure in figures)])
+    header = ["rows", "open and first query, s", "one query, ms", "64 probes, ms"]
+    print(markdown([*header, "peak memory over the codes"], rows), end="\n\n")
+    start = time.perf_counter()
+    rt.VectorCodec.fit(vectors.rows, SIZE)
+    print(f"Fitting {len(vectors.rows):,} rows took {time.perf_counter() - start:.1f} s.")
+
+
+def draw(results: dict[str, list[Point]], path: Path) -> None:
+    """Shows, for each library, the best that any of its settings up to `LARGEST_PEER` reaches."""
+    with plots.figure(path, 4.8 * len(results), 4.2) as figure:
+        panels = figure.subplots(1, len(results), squeeze=False, sharey=True)[0]
+        for axes, (name, all_points) in zip(panels, results.items(), strict=True):
+            points = [point for point in all_points if point.index.row_bytes <= LARGEST_PEER]
+            for number, family in enumerate(dict.fromkeys(p.index.family for p in points)):
+                own = [point for point in points if point.index.family == family]
+                front = [point for point in own if soonest(own, point.recall) is point]
+                curve = sorted((1e3 * point.seconds, point.recall) for point in front)
+                low, high = (pick(round(p.index.row_bytes) for p in own) for pick in (min, max))
+                label = f"{family} ({low if low == high else f'{low} to {high}'} bytes)"
+                colour, marker = f"C{number - 1}" if number else "black", "os^vDP"[number]
+                axes.semilogx(*zip(*curve, strict=True), marker=marker, ms=4, c=colour, label=label)
+            axes.set(title=TITLES[name], xlabel="milliseconds for one query", ylim=(0.65, 0.94))
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.set_xticks(
+                [
+                    t
+                    for t in (0.1, 0.2, 0.5, 1, 2, 5, 10)
+                    if axes.get_xlim()[0] < t < axes.get_xlim()[1]
+                ]
+            )
+            axes.minorticks_off()
+            axes.grid(alpha=0.3)
+        panels[0].set_ylabel("share of the true 10 nearest found")
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     vector_sets.add_arguments(parser)
-    parser.add_argument("--scaling", action="store_true", help="run 200,000 and 2 million rows")
-    parser.add_argument("--shortcuts", action="store_true", help="measure the recall they lose")
+    parser.add_argument("--sets", nargs="+", choices=TITLES, default=list(TITLES))
+    parser.add_argument("--tuning", action="store_true", help="use the queries set aside for that")
+    parser.add_argument("--scaling", action="store_true", help="run 1 and 10 million rows instead")
+    parser.add_argument("--plot", type=Path, help="where to draw recall against time")
     args = parser.parse_args()
-    scifact = vector_sets.load("scifact", args.scifact, args.cache)
-    codec = rt.VectorCodec.fit(scifact.sample, SIZE)
-    codes = np.tile(codec.encode(scifact.rows[:1000]), (50, 1))
-    for count in (1, 100):  # Compiles the loops, or loads them.
-        codec.search(scifact.queries[:count], codes)
-    if args.scaling:
-        header = ["rows", "add, s", "open, ms", "one query, ms", "1,000 queries, s"]
-        header += ["file, MiB", "memory to add, MiB", "memory to search, MiB"]
-        print(markdown(header, [scaling(codec, scifact, count) for count in (ROWS, 10 * ROWS)]))
-    elif args.shortcuts:
-        shortcuts(codec, scifact, args.cache)
-    else:
-        against_faiss(codec, scifact)
+    results = {}
+    for name in args.sets[-1:] if args.scaling else args.sets:
+        vectors = large_vector_sets.load(name, args.scifact, args.cache, tuning=args.tuning)
+        folder = args.cache / name
+        folder.mkdir(parents=True, exist_ok=True)
+        indexes = [search_peers.ours(vectors.rows, folder)]
+        print(f"## {TITLES[name]}\n")
+        if args.scaling:
+            report_scaling(vectors, indexes[0].path)
+            continue
+        indexes += search_peers.from_faiss(vectors.rows, folder, PEERS_CLUSTERS[name])
+        indexes += search_peers.from_turbovec(vectors.rows, folder)
+        indexes += search_peers.from_rabitqlib(vectors.rows, folder, PEERS_CLUSTERS[name])
+        results[name] = measure_points(indexes, vectors)
+        report_peers(indexes, results[name], len(vectors.rows))
+        report_full_scans(indexes, results[name], vectors)
+        report_filters(indexes[0].path, vectors.queries)
+    if args.plot:
+        draw(results, args.plot)
 
 
 if __name__ == "__main__":

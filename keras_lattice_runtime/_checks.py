@@ -15,7 +15,10 @@ def invalid(name: str, expected: str, received: object) -> ValueError:
 
 def integer(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -> int:
     """Returns `value` if it is an integer within the bounds."""
-    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    # Asking the abstract class is slow, and a search checks its arguments for every query.
+    is_integer = type(value) is int or (
+        isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    )
     if is_integer and value >= minimum and (maximum is None or value <= maximum):
         return int(value)
     bounds = f"of at least {minimum}" if maximum is None else f"from {minimum} to {maximum}"

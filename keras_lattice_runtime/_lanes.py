@@ -24,7 +24,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 TABLE_SIZE = 16
 """How many bytes a table of `look_up` holds."""
-_CACHE_LINE = 64
+CACHE_LINE = 64
 _INDEX = ir.IntType(32)
 
 
@@ -63,8 +63,8 @@ SHUFFLE, SHUFFLE_LANES = _choose_shuffle()
 
 def aligned(size: int, dtype: type) -> np.ndarray:
     """Returns room that starts on a cache line, so that no lanes straddle two."""
-    room = np.empty(size * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
-    return room[-room.ctypes.data % _CACHE_LINE :][: len(room) - _CACHE_LINE].view(dtype)
+    room = np.empty(size * np.dtype(dtype).itemsize + CACHE_LINE, np.uint8)
+    return room[-room.ctypes.data % CACHE_LINE :][: len(room) - CACHE_LINE].view(dtype)
 
 
 class _Lanes(types.Type):
@@ -136,6 +136,21 @@ def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args, lanes), align=1)
 
     return (types.void(array, types.intp, lanes), build) if array.dtype == lanes.dtype else None
+
+
+@_operation
+def prefetch(_: Any, array: Any, start: Any) -> Any:
+    """Asks for `array.flat[start]` to be brought into the cache. Any `start` is harmless."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        # These mean: for reading, into every level of the cache, and as data.
+        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])
+
+    return types.void(array, types.intp), build
 
 
 @_with_constants

@@ -8,7 +8,7 @@ from keras_lattice_runtime.vectors._header import MAX_CLUSTERS
 _MIN_CLUSTERS = 256
 # Every query is compared with every centroid, and then with the rows of a few clusters. The two
 # costs balance when the clusters number about this many times the root of the rows.
-_CLUSTERS_PER_ROOT = 3
+_CLUSTERS_PER_ROOT = 2.6
 _SEEDING_ROUNDS, _ROWS_PER_SEED = 8, 16
 # The rounds stop early once they have taken so many multiplications: about 20 seconds of one core.
 _MAX_ROUNDS, _MIN_ROUNDS, _MAX_WORK = 8, 2, 8e11

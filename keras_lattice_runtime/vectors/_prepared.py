@@ -46,7 +46,7 @@ class PreparedRows(Rows):
     @classmethod
     def empty(cls, model: Model) -> Self:
         assert isinstance(model.trellis, AdditiveTrellis)
-        return cls(model, QueryMaker(model), Layout.of(model.trellis))
+        return cls(model, QueryMaker(model), Layout.of(model.trellis, model.gains))
 
     def __len__(self) -> int:
         return self.segments[-1].first + len(self.segments[-1].places) if self.segments else 0
@@ -127,12 +127,12 @@ class PreparedRows(Rows):
         for segment in self.segments:
             scan.scan(segment, is_l2, allowed, queries.bases, tables, probed, 0, 0, best)
             advance(len(probed) * len(segment.places))
-        if best.rows[:, 0].max() < scan.NO_ROW:
+        if scan.NO_ROW not in best.rows[:, 0].tolist():
             return
         # A query that is short of rows takes as many clusters again, until it has enough.
         for query in np.flatnonzero(best.rows[:, 0] == scan.NO_ROW):
             one, done = slice(query, query + 1), probes
-            own_tables = scan.Tables(*(part[one] for part in tables))
+            own_tables = tables.of_one(query)
             own_best = scan.Best(best.merits[one], best.rows[one])
             order = np.argsort(-queries.bases[one], kind="stable")
             while done < self.model.clusters and best.rows[query, 0] == scan.NO_ROW:

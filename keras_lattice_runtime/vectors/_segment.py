@@ -2,7 +2,8 @@
 
 The rows are sorted by cluster, and cut into *blocks* of `WIDTH`. Within a block, each byte of the
 code becomes a *column* that holds that byte of every row, so that one shuffle looks up all of
-them. What a score needs of a row alone is worked out here, once.
+them. The columns are scanned in a few *legs*, from the strongest axes down. What a score needs of a
+row alone is worked out here, once.
 """
 
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ from keras_lattice_runtime._lanes import (
     SHUFFLE_LANES,
     TABLE_SIZE,
     convert,
+    greatest,
+    largest,
     load,
     look_up,
     spread,
@@ -27,25 +30,39 @@ from keras_lattice_runtime.vectors._model import Model
 WIDTH = max(SHUFFLE_LANES, 32)
 _HALF = WIDTH // 2
 _ROWS_PER_PIECE = 1 << 13
+# A leg's sums must fit in 16 bits, and a short leg would not repay the test that follows it.
+_LEGS, _MIN_PAIRS_PER_LEG, _MAX_PAIRS_PER_LEG = 3, 8, 256
 
 
 class Layout(NamedTuple):
     """Where a model's half-bytes go in a block, and what they mean."""
 
     columns: np.ndarray  # The column of each byte of a code.
-    scanned: int  # The first so many columns hold the trellis. It is an even number.
+    column_ends: np.ndarray  # Where each leg ends. Any later columns hold only the header.
+    axes: np.ndarray  # The coded axes, by the first leg that reads a half-byte of theirs.
+    axis_ends: np.ndarray
     # For each axis and table, the half-byte that it reads: twice the column, plus 1 if it is low.
     sources: np.ndarray
     values: np.ndarray
+    gains: np.ndarray
 
     @classmethod
-    def of(cls, trellis: AdditiveTrellis) -> "Layout":
-        """Puts strong bytes beside weak ones, since the scan adds each two columns in 8 bits."""
+    def of(cls, trellis: AdditiveTrellis, gains: np.ndarray) -> "Layout":
         pairs = (trellis.size - trellis.first // 2 + 1) // 2
-        ring = np.arange(trellis.size - 2 * pairs, trellis.size)
-        order = np.append(np.stack([ring[:pairs], ring[::-1][:pairs]], axis=1), np.arange(ring[0]))
-        columns, halves = np.argsort(order), trellis.sources + trellis.first
-        return cls(columns, 2 * pairs, 2 * columns[halves // 2] + halves % 2, trellis.values)
+        legs = max(min(_LEGS, pairs // _MIN_PAIRS_PER_LEG), -(-pairs // _MAX_PAIRS_PER_LEG))
+        column_ends = 2 * (pairs * np.arange(1, legs + 1) // legs)
+        *each_leg, header = np.split(np.arange(trellis.size)[::-1], column_ends)
+        # The scan adds each two columns in 8 bits, so a strong one goes beside a weak one.
+        paired = [np.stack([leg, leg[::-1]], axis=1).ravel()[: len(leg)] for leg in each_leg]
+        columns, halves = (
+            np.argsort(np.concatenate([*paired, header])),
+            trellis.sources + trellis.first,
+        )
+        sources = 2 * columns[halves // 2] + halves % 2
+        first_legs = np.searchsorted(2 * column_ends, sources.min(axis=1), "right")
+        axes = np.argsort(first_legs, kind="stable")
+        axis_ends = np.bincount(first_legs, minlength=legs).cumsum()
+        return cls(columns, column_ends, axes, axis_ends, sources, trellis.values, gains)
 
 
 class Segment(NamedTuple):
@@ -61,6 +78,8 @@ class Segment(NamedTuple):
     places: np.ndarray  # The place of each row.
     starts: np.ndarray  # The first place of each cluster, and then the number of rows.
     masks: np.ndarray  # For each block, a bit for each row that a search may return.
+    # For each block and leg, the longest `gains * v` on the axes that only later legs read.
+    reaches: np.ndarray
 
 
 def arrange(model: Model, layout: Layout, codes: np.ndarray, count: int, first: int) -> Segment:
@@ -75,12 +94,14 @@ def arrange(model: Model, layout: Layout, codes: np.ndarray, count: int, first: 
     shifts, slopes = np.empty((2, len(codes)), np.float32)
     # Each table's low bytes and then its high bytes, since a shuffle looks up bytes.
     planes = model.trellis.tables.astype("<i2")[..., None].view(np.uint8).swapaxes(2, 3).ravel()
-    axes = layout.sources, planes, np.square(model.gains), model.centroid_coordinates
+    axes = layout, planes, model.centroid_coordinates
+    reaches = np.empty((len(codes) // WIDTH, len(layout.axis_ends)), np.float32)
 
     def work(piece: slice) -> None:
         header, sums = model.header.read(codes[piece]), np.empty((2, len(codes[piece])), np.float32)
         _transpose(codes[piece].reshape(-1), layout.columns)
-        _measure(codes[piece].reshape(-1), model.size, clusters[piece], *axes, sums[0], sums[1])
+        own_reaches = reaches[piece.start // WIDTH : piece.stop // WIDTH]
+        _measure(codes[piece].reshape(-1), clusters[piece], *axes, sums[0], sums[1], own_reaches)
         terms = model.terms(header, sums[0] * TABLE_UNIT**2, sums[1] * TABLE_UNIT)
         shifts[piece] = terms.offset if model.metric == "l2" else terms.pull
         slopes[piece] = terms.slope
@@ -88,7 +109,7 @@ def arrange(model: Model, layout: Layout, codes: np.ndarray, count: int, first: 
     blocks.each(work, pieces)
     masks = np.full(len(codes) // WIDTH, 2**WIDTH - 1, np.uint64)
     masks[-1] >>= np.uint64(len(codes) - count)
-    return Segment(first, stream, clusters, shifts, slopes, rows, places, starts, masks)
+    return Segment(first, stream, clusters, shifts, slopes, rows, places, starts, masks, reaches)
 
 
 def read_codes(segment: Segment, layout: Layout, rows: np.ndarray) -> np.ndarray:
@@ -159,16 +180,16 @@ def _transpose(codes: np.ndarray, columns: np.ndarray) -> None:
 @compiled
 def _measure(
     codes: np.ndarray,
-    size: int,
     clusters: np.ndarray,
-    sources: np.ndarray,
+    layout: Layout,
     planes: np.ndarray,
-    squared_gains: np.ndarray,
     centroids: np.ndarray,
     squares: np.ndarray,
     overlaps: np.ndarray,
+    reaches: np.ndarray,
 ) -> None:
     """Finds what `Model.terms` takes, in the tables' units, in a pass per block and cluster."""
+    size, sources, squared_gains = len(layout.columns), layout.sources, layout.gains * layout.gains
     halves, found = np.empty(2 * size * WIDTH, np.uint8), np.empty(2 * WIDTH, np.float32)
     for first in range(0, len(clusters), WIDTH):
         for column in range(size):
@@ -180,12 +201,16 @@ def _measure(
             own = clusters[first + lane]
             even_squares = odd_squares = spread(np.float32(0), _HALF)
             even_overlaps = odd_overlaps = spread(np.float32(0), _HALF)
-            for axis in range(len(sources)):
-                even, odd = _values(halves, sources, planes, axis)
-                even_squares = even_squares + even * even * squared_gains[axis]
-                odd_squares = odd_squares + odd * odd * squared_gains[axis]
-                even_overlaps = even_overlaps + even * centroids[own, axis]
-                odd_overlaps = odd_overlaps + odd * centroids[own, axis]
+            for leg in range(len(layout.axis_ends) - 1, -1, -1):
+                longest = np.sqrt(largest(greatest(even_squares, odd_squares)))
+                reaches[first // WIDTH, leg] = longest * TABLE_UNIT
+                for place in range(layout.axis_ends[leg - 1] if leg else 0, layout.axis_ends[leg]):
+                    axis = uint64(layout.axes[uint64(place)])
+                    even, odd = _values(halves, sources, planes, np.int64(axis))
+                    even_squares = even_squares + even * even * squared_gains[axis]
+                    odd_squares = odd_squares + odd * odd * squared_gains[axis]
+                    even_overlaps = even_overlaps + even * centroids[own, axis]
+                    odd_overlaps = odd_overlaps + odd * centroids[own, axis]
             store(found, 0, even_squares)
             store(found, _HALF, odd_squares)
             store(found, WIDTH, even_overlaps)

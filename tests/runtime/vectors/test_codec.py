@@ -143,7 +143,7 @@ def test_the_widest_vectors_are_accepted_and_wider_ones_refused(monkeypatch, rng
 
 def test_the_clusters_grow_with_the_sample():
     counts = [usual_clusters(rows) for rows in (1, 5000, 117_000, 10**6, 10**8, 10**10)]
-    assert counts == [256, 256, 1024, 4096, 16384, 16384]
+    assert counts == [256, 256, 1024, 2048, 16384, 16384]
     assert rt.VectorCodec.fit(embeddings(20_000, 8), 8).clusters == 512
 
 
