@@ -1,4 +1,4 @@
-"""Measure recall at several sizes on your own vectors, as a table and a plot."""
+"""Measure recall and time at several sizes on your own vectors, as tables and a plot."""
 
 import argparse
 from pathlib import Path

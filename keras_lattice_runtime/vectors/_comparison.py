@@ -1,5 +1,7 @@
-"""How much a codec loses on a user's own vectors."""
+"""How much a codec loses on a user's own vectors, and how long its search takes."""
 
+import math
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +14,7 @@ from keras_lattice_runtime.vectors import _blocks as blocks
 from keras_lattice_runtime.vectors import _inputs as inputs
 from keras_lattice_runtime.vectors._codec import VectorCodec, fit_each
 from keras_lattice_runtime.vectors._model import directions_and_lengths
+from keras_lattice_runtime.vectors._search import Rows
 
 NEIGHBOURS = 10
 # So many queries fix a recall to about 0.005, and so many rows take seconds to encode.
@@ -19,13 +22,27 @@ _MAX_QUERIES, _MAX_ROWS = 500, 20_000
 _SIZES = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 _SIZES_TO_COMPARE = 7
 _QUERIES_PER_BLOCK = 64
+# A search is timed with these shares of the clusters probed, and then with every row scanned.
+_PROBED_SHARES, _TIMED_QUERIES = (1 / 64, 1 / 16, 1 / 4), 50
+
+
+class Search(NamedTuple):
+    """The recall and the median time of one query, with so many probes."""
+
+    probes: int | None
+    recall: float
+    seconds: float
 
 
 class Result(NamedTuple):
-    """The recall of one size of code."""
+    """The searches of one size of code. The last scans every row."""
 
     size: int
-    recall: float
+    searches: list[Search]
+
+    @property
+    def recall(self) -> float:
+        return self.searches[-1].recall
 
 
 class Trial:
@@ -53,10 +70,20 @@ class Trial:
 
     def recall(self, codec: VectorCodec, codes: np.ndarray) -> float:
         """Returns the share of the true nearest rows that a search of the sample's codes finds."""
-        found = codec.search(self.queries, codes, self.k + 1, progress=False)[1]
-        others = np.argsort(found == self._own[:, None], axis=1, kind="stable")[:, : self.k]
-        found = np.take_along_axis(found, others, axis=1)
-        return float(np.take_along_axis(self._is_near, found, axis=1).mean())
+        return self._recall(codec._prepare(codes), None)
+
+    def searches(self, codec: VectorCodec, codes: np.ndarray) -> list[Search]:
+        """Measures searches with more and more probes, as an index would run them."""
+        rows, searches = codec._prepare(codes), []
+        counts = sorted({math.ceil(share * codec.clusters) for share in _PROBED_SHARES})
+        for probes in [*counts, None]:
+            recall, times = self._recall(rows, probes), []
+            for query in self.queries[:_TIMED_QUERIES, None]:
+                start = time.perf_counter()
+                rows.search(query, self.k, probes)
+                times.append(time.perf_counter() - start)
+            searches.append(Search(probes, recall, float(np.median(times))))
+        return searches
 
     def describe(self) -> str:
         """Says what a recall of this trial means."""
@@ -64,6 +91,12 @@ class Trial:
             f"the share of the true {self.k} nearest that a search finds, for "
             f"{len(self.queries):,} queries among {len(self.rows):,} of these vectors"
         )
+
+    def _recall(self, rows: Rows, probes: int | None) -> float:
+        found = rows.search(self.queries, self.k + 1, probes)[1]
+        others = np.argsort(found == self._own[:, None], axis=1, kind="stable")[:, : self.k]
+        found = np.take_along_axis(found, others, axis=1)
+        return float(np.take_along_axis(self._is_near, found, axis=1).mean())
 
     def _mark_nearest(self, points: np.ndarray, metric: str) -> None:
         queries, offsets = self.queries, np.zeros(len(points))
@@ -89,12 +122,12 @@ def usual_sizes(dim: int) -> list[int]:
 def compare(
     vectors: np.ndarray, trial: Trial, sizes: Sequence[int], metric: str, seed: int, progress: bool
 ) -> list[Result]:
-    """Fits a codec of each size, and measures its recall."""
+    """Fits a codec of each size, and measures its searches."""
     results, sample = [], vectors[trial.rows]
     with blocks.progress("Comparing", len(sizes), progress) as advance:
         for codec in fit_each(vectors, sizes, metric, seed):
-            recall = trial.recall(codec, codec.encode(sample, progress=False))
-            results.append(Result(codec.bytes_per_vector, recall))
+            searches = trial.searches(codec, codec.encode(sample, progress=False))
+            results.append(Result(codec.bytes_per_vector, searches))
             advance(1)
     return results
 
@@ -110,14 +143,23 @@ def table(results: Sequence[Result], trial: Trial, count: int, dim: int) -> str:
             amount(count * size),
             f"{recall:.3f}",
         )
-        for size, recall in results
+        for size, recall in ((result.size, result.recall) for result in results)
     ]
-    return f"{markdown(header, rows)}\n\nRecall is {trial.describe()}.\n"
+    timed = [
+        (f"{size}", f"{probes or 'all'}", f"{recall:.3f}", f"{1e3 * seconds:.3f}")
+        for size, searches in results
+        for probes, recall, seconds in searches
+    ]
+    return (
+        f"{markdown(header, rows)}\n\nRecall is {trial.describe()}.\n\n"
+        f"{markdown(('bytes a vector', 'probes', 'recall', 'ms a query'), timed)}\n\n"
+        f"These times are for {len(trial.rows):,} rows. The more rows, the more time probes save.\n"
+    )
 
 
 def draw(results: Sequence[Result], trial: Trial, path: files.PathLike) -> None:
     """Plots recall against bytes."""
-    sizes, recalls = zip(*results, strict=True)
+    sizes, recalls = [result.size for result in results], [result.recall for result in results]
     with plots.figure(path, 6, 4) as figure:
         axes = figure.subplots()
         axes.semilogx(sizes, recalls, "o-")

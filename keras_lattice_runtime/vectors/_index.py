@@ -146,6 +146,7 @@ def describe(path: Path) -> dict[str, Any]:
         "rows": sum(map(len, file.read(Commit(), file.latest()))),
         "dim": file.codec.dim,
         "metric": file.codec.metric,
+        "clusters": file.codec.clusters,
         "bytes_per_vector": file.codec.bytes_per_vector,
         "bytes": path.stat().st_size,
     }
