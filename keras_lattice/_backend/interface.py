@@ -151,7 +151,7 @@ def needs_fixed_shapes() -> bool:
 
 
 def recorded(method: Function) -> Function:
-    """Lets `torch.compile` take a layer's method into its graph, as it takes the layer's call."""
+    """Lets a layer's method run where its call does: in `torch.compile`, and on JAX's meshes."""
     raise NotImplementedError
 
 
@@ -223,8 +223,8 @@ def next_stream(generator: Any) -> Tensor:
     """Advances a `keras.random.SeedGenerator`, and returns the count of its earlier draws."""
 
 
-def replica_id() -> Any:
-    """Returns the number of this copy of the model in data-parallel training, or 0."""
+def replica_id(like: Tensor) -> Any:
+    """Returns the number of the copy of the model that has this batch, in data-parallel training."""
 
 
 def as_words(values: Any) -> Words:

@@ -13,7 +13,10 @@ import jax.scipy.special
 import keras
 import numpy as np
 
+from keras_lattice._backend import jax_meshes
 from keras_lattice._backend.interface import OP_NAMES
+from keras_lattice._backend.jax_gradients import with_gradient as with_gradient
+from keras_lattice._backend.jax_meshes import recorded as recorded
 
 # JAX 0.8 moved this context manager.
 _enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
@@ -99,14 +102,22 @@ class Cell:
 
 
 class LayerMixin:
-    pass
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # `stateless_call` goes straight to `call`, so nothing else is on every way in.
+        if "call" in vars(cls):
+            cls.call = recorded(vars(cls)["call"])  # type: ignore[attr-defined]
 
 
 attributes = vars
-compiled = fused = jax.jit
+fused = jax.jit
 eagerly = jax.ensure_compile_time_eval
 map_rows = jax.lax.map
 while_loop = jax.lax.while_loop
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax_meshes.with_auto_axes(jax.jit(function))
 
 
 def is_tensor(x: Any) -> bool:
@@ -175,7 +186,7 @@ def _unchanged(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
-placed = recorded = uncompiled = _unchanged
+placed = uncompiled = _unchanged
 
 
 def float_bits(x: jax.Array) -> jax.Array:
@@ -228,24 +239,13 @@ def put_rows(x: jax.Array, rows: jax.Array, values: jax.Array) -> jax.Array:
     return x.at[rows].set(values)
 
 
-def with_gradient(x: jax.Array, rule: Callable[..., jax.Array], *context: jax.Array) -> Any:
-    return _with_gradient(rule, x, context)
-
-
-_with_gradient = jax.custom_vjp(lambda rule, x, context: x, nondiff_argnums=(0,))
-_with_gradient.defvjp(
-    lambda rule, x, context: (x, (x, *context)),
-    lambda rule, saved, upstream: (rule(upstream, *saved), None),
-)
-
-
 def next_stream(generator: keras.random.SeedGenerator) -> Any:
     return generator.next()[1]
 
 
-def replica_id() -> int:
-    # JAX shards one whole batch, so the examples on different devices have different indices.
-    return 0
+def replica_id(like: jax.Array) -> Any:
+    # A mesh alone shards one whole batch, whose examples already have different indices.
+    return jax_meshes.shard_number(like)
 
 
 def as_words(values: Any) -> Words:

@@ -232,7 +232,7 @@ def next_stream(generator: Any) -> tf.Tensor:
     return generator.next()[1]
 
 
-def replica_id() -> Any:
+def replica_id(like: tf.Tensor) -> Any:
     context = tf.distribute.get_replica_context()
     return context.replica_id_in_sync_group if context else 0
 

@@ -303,9 +303,22 @@ class _Substitute(torch.autograd.Function):
     def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor, None]:
         return upstream, None
 
+    @staticmethod
+    def jvp(ctx: Any, tangent: torch.Tensor, _: Any) -> torch.Tensor:
+        return tangent.clone()
+
+
+def _may_have_derivative(x: torch.Tensor) -> bool:
+    if x.requires_grad or is_recording():
+        return x.requires_grad
+    # Neither a forward derivative nor a gradient from outside `vmap` shows in `requires_grad`.
+    is_wrapped = torch.func.debug_unwrap(x) is not x
+    return is_wrapped or torch.autograd.forward_ad.unpack_dual(x).tangent is not None
+
 
 def substitute(smooth: torch.Tensor, exact: torch.Tensor) -> Any:
-    return _Substitute.apply(smooth, exact.detach()) if smooth.requires_grad else exact.detach()
+    exact = exact.detach()
+    return _Substitute.apply(smooth, exact) if _may_have_derivative(smooth) else exact
 
 
 def assert_in_graph(valid: torch.Tensor, values: torch.Tensor, message: str) -> None:
@@ -331,15 +344,20 @@ class _WithGradient(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         ctx.rule = inputs[0]
         ctx.save_for_backward(*inputs[1:])
+        ctx.save_for_forward(*inputs[1:])
 
     @staticmethod
     def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         x, *context = ctx.saved_tensors
         return None, ctx.rule(upstream, x, *context), *[None] * len(context)
 
+    @staticmethod
+    def jvp(ctx: Any, _: Any, tangent: torch.Tensor, *context: Any) -> torch.Tensor:
+        return tangent.view_as(tangent)
+
 
 def with_gradient(x: torch.Tensor, rule: Callable[..., Any], *context: torch.Tensor) -> Any:
-    return _WithGradient.apply(rule, x, *context) if x.requires_grad else x
+    return _WithGradient.apply(rule, x, *context) if _may_have_derivative(x) else x
 
 
 def next_stream(generator: keras.random.SeedGenerator) -> torch.Tensor:
@@ -352,7 +370,7 @@ def next_stream(generator: keras.random.SeedGenerator) -> torch.Tensor:
     return keras.ops.convert_to_tensor(generator.next()[1])
 
 
-def replica_id() -> int:
+def replica_id(like: torch.Tensor) -> int:
     is_distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
     return torch.distributed.get_rank() if is_distributed else 0
 

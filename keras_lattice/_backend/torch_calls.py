@@ -17,6 +17,8 @@ import keras
 import torch
 from keras.src.backend.common import global_state
 
+from keras_lattice._backend import pure
+
 # A graph can hold a string but no Python object, so it refers to layers and methods by keys.
 _LAYERS: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 _METHODS: dict[str, Callable[..., Any]] = {}
@@ -73,12 +75,8 @@ def recorded(method: Callable[..., Any]) -> Callable[..., Any]:
             return method(layer, *args, **kwargs)
         variables = layer._all_variables
         values = [variable.value for variable in variables]
-        outputs, updates, losses = _pure_call(layer._graph_key, name, values, args, kwargs)
-        for variable, update in zip(variables, updates, strict=True):
-            if update is not None:
-                variable.assign(update)
-        for loss in losses:
-            layer.add_loss(loss)
+        results = _pure_call(layer._graph_key, name, values, args, kwargs)
+        outputs = pure.commit(layer, variables, *results)
         # Dynamo lets Keras attach a mask only to the result of a plain op.
         return tuple(y.clone() for y in outputs) if isinstance(outputs, tuple) else outputs.clone()
 
@@ -87,16 +85,10 @@ def recorded(method: Callable[..., Any]) -> Callable[..., Any]:
 
 @torch.compiler.allow_in_graph
 def _pure_call(key: str, name: str, values: list[torch.Tensor], args: Any, kwargs: Any) -> Any:
-    """Returns the outputs, each variable's new value or `None`, and the losses that were added."""
     layer, previous = _LAYERS[key], _IS_RECORDING.set(True)
-    variables = layer._all_variables
     try:
-        scope = keras.StatelessScope(list(zip(variables, values, strict=True)), True)
-        with surroundings(layer, args), scope:
-            before = [scope.get_current_value(variable) for variable in variables]
-            outputs = _METHODS[name](layer, *args, **kwargs)
+        with surroundings(layer, args):
+            method = functools.partial(_METHODS[name], layer, *args, **kwargs)
+            return pure.call(method, layer._all_variables, values)
     finally:
         _IS_RECORDING.reset(previous)
-    after = [scope.get_current_value(variable) for variable in variables]
-    updates = [None if new is old else new for old, new in zip(before, after, strict=True)]
-    return outputs, updates, scope.losses

@@ -76,12 +76,13 @@ def _in_lanes(search: Search, step: Step) -> Tensor:
         points = _backend.put_rows(points, rows, moved.point)
         return taken + ops.sum(wants), rows, rounds + 1, moved, points
 
-    idle = spare[1 : _LANES + 1]
-    rounds = ops.cast(ops.zeros_like(idle), dtype)[:, None]
+    # Under `jax.shard_map`, what will depend on the shard's rows must do so from the start.
+    idle = spare[1 : _LANES + 1] + 0 * count
+    rounds = ops.cast(0 * idle, dtype)[:, None]
     *_, points = _backend.while_loop(
         lambda state: (state[0] < count) | ops.any(state[3].overloaded),
         body,
-        (ops.zeros_like(count), idle, rounds, _take(search, idle), search.point),
+        (0 * count, idle, rounds, _take(search, idle), search.point),
     )
     return points[:-1]
 

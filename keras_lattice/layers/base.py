@@ -103,7 +103,7 @@ def broadcast_mask(mask: Any, values: Tensor) -> Tensor:
 def fresh_key(layer: keras.layers.Layer, like: Tensor) -> NoiseKey:
     """Returns new training noise for a batch, from the layer's `seed` and `seed_generator`."""
     # A seed generator gives every replica the same numbers.
-    replica = as_words(_backend.replica_id()) * as_words(2**32)
+    replica = as_words(_backend.replica_id(like)) * as_words(2**32)
     stream = as_words(_backend.next_stream(layer.seed_generator)) + replica
     examples = ops.shape(like)[0] if len(like.shape) > 1 else 1
     return NoiseKey.for_batch(type(layer).seed.read(layer), examples, stream=stream).fork()
