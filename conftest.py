@@ -37,6 +37,7 @@ def pytest_configure(config):
         # Compiling takes most of JAX's time. The tests on TensorFlow check optimised XLA code.
         flags = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
         os.environ.setdefault("XLA_FLAGS", flags)
+        os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
     paths = [Path(argument.partition("::")[0]).resolve() for argument in config.args]
     only_hands_out_tests = config.getoption("numprocesses", None) and not hasattr(
         config, "workerinput"

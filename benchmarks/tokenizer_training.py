@@ -1,9 +1,11 @@
-"""The tokenizers' forward and backward pass beside FSQ's, in eager PyTorch or under `jax.jit`.
+"""The tokenizers' forward and backward pass beside FSQ's, in PyTorch or under `jax.jit`.
 
-OMP_NUM_THREADS=1 KERAS_BACKEND=torch python benchmarks/tokenizer_training.py
+OMP_NUM_THREADS=1 KERAS_BACKEND=torch python benchmarks/tokenizer_training.py [--compile]
 KERAS_BACKEND=jax taskset -c 0 python benchmarks/tokenizer_training.py
 """
 
+import argparse
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -24,16 +26,20 @@ def our_layers(levels: tuple[int, ...]) -> list[keras.Layer]:
     return [kl.LatticeTokenizer(levels=levels), kl.FSQ(levels, preserve_symmetry=True)]
 
 
-def pytorch_steps(levels: tuple[int, ...], x: np.ndarray, upstream: np.ndarray) -> list[Step]:
+def pytorch_steps(
+    levels: tuple[int, ...], x: np.ndarray, upstream: np.ndarray, compiled: bool = False
+) -> list[Step]:
     import torch
     from vector_quantize_pytorch import FSQ
 
     inputs, gradient = torch.from_numpy(x).requires_grad_(), torch.from_numpy(upstream)
 
     def step(module: torch.nn.Module) -> Step:
-        module.train()
-        return lambda: torch.autograd.grad(module(inputs)[0], inputs, gradient)
+        module.train()(inputs)
+        run = torch.compile(module, fullgraph=True) if compiled else module
+        return lambda: torch.autograd.grad(run(inputs)[0], inputs, gradient)
 
+    torch.compiler.reset()  # Otherwise a second size would be compiled as a dynamic one.
     peer = FSQ(list(levels), preserve_symmetry=True)
     return [step(module) for module in (peer, *our_layers(levels))]
 
@@ -69,8 +75,11 @@ def jax_steps(levels: tuple[int, ...], x: np.ndarray, upstream: np.ndarray) -> l
 
 
 def main() -> None:
-    peers = {
-        "torch": ("vector-quantize-pytorch's FSQ", pytorch_steps),
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--compile", action="store_true", help="use `torch.compile` on PyTorch")
+    on_pytorch = functools.partial(pytorch_steps, compiled=parser.parse_args().compile)
+    peers: dict[str, tuple[str, Callable[..., list[Step]]]] = {
+        "torch": ("vector-quantize-pytorch's FSQ", on_pytorch),
         "jax": ("FSQ in plain JAX", jax_steps),
     }
     if keras.backend.backend() not in peers:

@@ -57,6 +57,14 @@ EVERY_LAYER = LAYERS | {
     "embedding": _embedding,
     "detokenizer": _detokenizer,
 }
+# How many trainable weights each has.
+WEIGHTS = {
+    **dict.fromkeys(("quantizer", "embedding"), 0),
+    **dict.fromkeys(("dithered", "laplace"), 1),
+    **dict.fromkeys(("entropy model", "GDN", "gated", "detokenizer"), 2),
+    **dict.fromkeys(("modulus tokenizer", "levels tokenizer", "FSQ", "spherical", "residual"), 4),
+    **dict.fromkeys(("autoregressive", "theta"), 6),
+}
 
 
 def takes_integers(layer):

@@ -18,7 +18,7 @@ from torch.distributed.checkpoint import state_dict as distributed
 import keras_lattice as kl
 from tests.common import GOLDEN
 from tests.golden import make_torch
-from tests.portable.layers import EVERY_LAYER
+from tests.portable.layers import EVERY_LAYER, WEIGHTS
 from tests.portable.torch_nets import Net, X, assert_equal, loss, trained
 
 
@@ -63,6 +63,13 @@ def test_a_tensor_has_one_name_in_every_instance_which_is_a_path_of_attributes(c
     for name, tensor in module.state_dict(keep_vars=True).items():
         assert functools.reduce(getattr, name.split("."), module) is tensor is listed[name]
     assert {id(v.value) for v in module.layer.variables} <= set(map(id, listed.values()))
+
+
+@pytest.mark.parametrize("name", EVERY_LAYER)
+def test_keras_and_pytorch_both_list_every_trainable_weight(name):
+    layer = Net(EVERY_LAYER[name]()).layer
+    assert len(layer.trainable_weights) == WEIGHTS[name]
+    assert sum(weight.requires_grad for weight in layer.parameters()) == WEIGHTS[name]
 
 
 def test_the_names_are_plain_and_a_state_dict_is_checked():

@@ -46,11 +46,13 @@ def test_one_graph_has_the_same_outputs_gradients_and_noise_under_autocast(name)
         assert_compiles(module, "aot_eager")
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name != "entropy model"])
+@pytest.mark.parametrize("name", CASES)
 def test_an_export_takes_any_batch(name):
     module = trained(Net(CASES[name]())).eval()
-    program = torch.export.export(module, (X,), dynamic_shapes=({0: torch.export.Dim("batch")},))
-    for x in (X[:1], torch.randn(50, *X.shape[1:])):
+    batch = torch.randn(300, 1, 1, 16)  # Small examples, since a trellis's search is unrolled.
+    shapes = ({0: torch.export.Dim("batch")},)
+    program = torch.export.export(module, (batch[:5].clone(),), dynamic_shapes=shapes)
+    for x in (batch[:1], batch):
         torch.testing.assert_close(program.module()(x), module(x))
 
 

@@ -11,7 +11,7 @@ import pytest
 import keras_lattice as kl
 from tests.portable.helpers import framework as torch
 from tests.portable.helpers import only_on, perturb
-from tests.portable.layers import LAYERS
+from tests.portable.layers import LAYERS, WEIGHTS
 
 pytestmark = only_on("torch")
 
@@ -61,10 +61,11 @@ def test_an_optimiser_trains_every_weight(create, x):
     assert not any(map(torch.equal, weights, before))
 
 
+@pytest.mark.parametrize("name", LAYERS)
 @pytest.mark.parametrize("has_parent", [True, False])
 @pytest.mark.parametrize("built_by", ["call", "load_state_dict"])
-def test_weights_that_an_optimiser_has_missed_get_one_warning(create, x, has_parent, built_by):
-    layer, source = create(), create()
+def test_weights_that_an_optimiser_has_missed_get_one_warning(name, x, has_parent, built_by):
+    layer, source = LAYERS[name](), LAYERS[name]()
     module = torch.nn.Sequential(layer) if has_parent else layer
     source(x)
     torch.optim.SGD([torch.nn.Parameter(x), *module.parameters()], 0.1)
@@ -75,7 +76,7 @@ def test_weights_that_an_optimiser_has_missed_get_one_warning(create, x, has_par
             module.zero_grad()
             module(x)
     missed = [warning for warning in caught if "will not train them" in str(warning.message)]
-    assert len(missed) == bool(layer.trainable_weights)
+    assert len(missed) == bool(WEIGHTS[name])
 
 
 def test_autocast_and_half_change_nothing_inside(create, x):
@@ -132,6 +133,23 @@ def test_vmap_and_grad_pass_through(x):
     layer = kl.LatticeQuantizer("E8")
     expected = 2 * layer(x)
     assert_equal(torch.func.vmap(torch.func.grad(lambda x: layer(x).square().sum()))(x), expected)
+
+
+def test_a_forward_derivative_agrees_with_the_gradient(create, x):
+    module = trained(create, x).eval()
+
+    def total(x):
+        return keras.tree.flatten(module(x / 10))[0].sum()
+
+    (gradient,) = torch.autograd.grad(total(given := x.clone().requires_grad_()), given)
+    along = torch.func.jvp(total, (x,), (gradient,))[1]
+    assert along > 0
+    torch.testing.assert_close(along, gradient.square().sum(), rtol=1e-4, atol=0)
+
+
+def test_a_gradient_from_outside_vmap_passes_through(x):
+    torch.func.vmap(kl.LatticeQuantizer("E8"))(x.requires_grad_()).sum().backward()
+    assert_equal(x.grad, torch.ones_like(x))
 
 
 def test_the_tokenizers_reuse_of_memory_spoils_no_input_and_no_derivative(x):
