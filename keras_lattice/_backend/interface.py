@@ -224,7 +224,7 @@ def next_stream(generator: Any) -> Tensor:
 
 
 def replica_id(like: Tensor) -> Any:
-    """Returns the number of the copy of the model that has this batch, in data-parallel training."""
+    """Returns the number of the replica that has this batch, in data-parallel training."""
 
 
 def as_words(values: Any) -> Words:

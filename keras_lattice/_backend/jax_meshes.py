@@ -16,7 +16,7 @@ from keras_lattice._backend import pure
 
 
 def with_auto_axes(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Lets the compiler shard the inside of a function, whose results are sharded like its input."""
+    """Lets the compiler shard the inside of a function. Results are sharded like its input."""
 
     def call(*arrays: Any) -> Any:
         if not any(isinstance(x, jax.Array) and _is_explicit(x) for x in arrays):

@@ -98,6 +98,7 @@ class Cell:
     """A plain number will do, since a layer whose attribute is set is compiled again.
 
     An int64, such as a seed, is kept in a variable, where PyTorch's checkpoints can reach it.
+    Its bytes are floats, since PyTorch's moving averages round integers down.
     """
 
     holder = None
@@ -107,13 +108,18 @@ class Cell:
         if dtype == "int64":
             start = seed_bytes(int(value))
             self.variable = keras.Variable(
-                lambda *_, **__: constant(start, "int32"), [len(start)], "int32", False, name="seed"
+                lambda *_, **__: constant(start, "float32"),
+                shape=[len(start)],
+                dtype="float32",
+                trainable=False,
+                autocast=False,
+                name="seed",
             )
 
     @property
     def value(self) -> Any:
         if self.variable is not None and is_concrete(stored := self.variable.value):
-            return int.from_bytes(stored.tolist(), "little")
+            return int.from_bytes(stored.round().int().tolist(), "little")
         return self._number
 
     def assign(self, value: Any) -> None:
@@ -124,7 +130,7 @@ class Cell:
     def read(self) -> torch.Tensor:
         if self.variable is None:
             return constant(self._number, self._dtype)
-        stored = self.variable.value.to(_device(), torch.int64)
+        stored = self.variable.value.round().to(_device(), torch.int64)
         return torch.sum(stored << torch.arange(0, 64, 8, device=stored.device))
 
 

@@ -84,11 +84,8 @@ class LayerMixin:
         return super().__getattr__(name)  # type: ignore[misc]
 
     def __dir__(self) -> list[str]:
-        renamed = (name[:-1] for name in vars(self) if name.endswith("_"))
-        return [
-            *super().__dir__(),
-            *(_SavedName(n) for n in renamed if hasattr(torch.nn.Module, n)),
-        ]
+        clashing = (name for name in dir(torch.nn.Module) if f"{name}_" in vars(self))
+        return [*super().__dir__(), *map(_SavedName, clashing)]
 
     def __reduce__(self: Any) -> tuple[Any, ...]:
         # Keras copies and pickles a layer by saving it, which forgets what only PyTorch knows.

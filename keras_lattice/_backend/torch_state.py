@@ -34,7 +34,7 @@ class _Tied(dict[str, torch.Tensor]):
 
 
 class Tensors(torch.nn.Module):
-    """A layer's floats as parameters, and its integers and its input's shape as buffers."""
+    """A layer's floats as parameters, and its integers, seed and input's shape as buffers."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -46,13 +46,13 @@ class Tensors(torch.nn.Module):
     def update(self, layer: Any) -> None:
         """Lists the layer's variables as they now are."""
         named = {_flat(path): v for path, v in _by_path(layer).items() if v._value is not None}
-        floats = {name: v for name, v in named.items() if v._value.is_floating_point()}
-        integers = _Tied({name: v for name, v in named.items() if name not in floats})
-        integers[_SHAPE] = self.get_buffer(_SHAPE)
+        floats = {n: v for n, v in named.items() if v._value.is_floating_point() and n != "seed"}
+        buffers = _Tied({name: v for name, v in named.items() if name not in floats})
+        buffers[_SHAPE] = self.get_buffer(_SHAPE)
         shape = (keras.layers.Layer.get_build_config(layer) or {}).get(_SHAPE)
         if shape and not self._has_shape:
-            integers[_SHAPE], self._has_shape = _shape_tensor(shape).to(integers[_SHAPE]), True
-        vars(self).update(_parameters=_Tied(floats), _buffers=integers)
+            buffers[_SHAPE], self._has_shape = _shape_tensor(shape).to(buffers[_SHAPE]), True
+        self.__dict__.update(_parameters=_Tied(floats), _buffers=buffers)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(own := getattr(self, name, None), torch.Tensor):

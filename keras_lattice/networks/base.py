@@ -32,7 +32,7 @@ class BaseLayer(_backend.LayerMixin, keras.layers.Layer):
         _backend.check_framework(*args, *kwargs.values())
         return super().__call__(*args, **kwargs)
 
-    @keras.layers.Layer.dtype_policy.setter  # type: ignore[untyped-decorator]
+    @keras.layers.Layer.dtype_policy.setter
     def dtype_policy(self, value: Any) -> None:
         is_half = keras.dtype_policies.get(value).compute_dtype in ("float16", "bfloat16")
         policy = "float32" if is_half and self._keeps_precision else value

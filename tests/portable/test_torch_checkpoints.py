@@ -102,6 +102,15 @@ def test_an_average_of_checkpoints_keeps_the_seed_and_the_tables(create):
     assert_alike(twin, module)
 
 
+def test_a_moving_average_of_weights_and_buffers_keeps_the_seed():
+    utils, seed = torch.optim.swa_utils, 0x7F_FE_FD_FB_F7_EF_DF_BF
+    module = Net(kl.DitheredLattice("Z", learn_scale=True, seed=seed))
+    average = utils.AveragedModel(module, None, None, utils.get_ema_multi_avg_fn(0.9), True)
+    for _ in range(3):
+        average.update_parameters(module)
+    assert average.module.layer.seed == seed
+
+
 def test_parameters_and_buffers_of_another_instance_can_be_passed_in(create):
     module, other = trained(Net(create())).eval(), Net(create()).eval()
     before, tensors = other(X), (dict(module.named_parameters()), dict(module.named_buffers()))
