@@ -74,8 +74,6 @@ def recorded(method: Callable[..., Any]) -> Callable[..., Any]:
         has_tensor = any(torch.is_tensor(x) for x in (*args, *kwargs.values()))
         if not (torch.compiler.is_dynamo_compiling() and layer.built and has_tensor):
             return method(layer, *args, **kwargs)
-        if torch.compiler.is_exporting():  # An export names a tensor by where it first met it.
-            _ = {*layer.torch_params.parameters(), *layer.torch_params.buffers()}
         variables = layer._all_variables
         values = [variable.value for variable in variables]
         results = _pure_call(layer._graph_key, name, values, args, kwargs)

@@ -63,6 +63,18 @@ def test_tokenizers_and_their_decoders(runtime, tmp_path):
 
 @pytest.mark.slow
 @FORMATS
+def test_a_modulus_on_e8_and_its_decoder(runtime, tmp_path):
+    layer = kl.LatticeTokenizer("E8", 4)
+
+    def both_ways(x):
+        words, tokens = layer(x)
+        return keras.ops.concatenate([words, layer.detokenize(tokens)], 1), tokens
+
+    assert_exports(around(both_ways), X, runtime, tmp_path)
+
+
+@pytest.mark.slow
+@FORMATS
 def test_a_compressed_embedding(runtime, tmp_path):
     table = keras.layers.Embedding(300, 24, weights=X[:, 0])
     rows = np.arange(300, dtype="int32").reshape(-1, 2)
