@@ -35,12 +35,18 @@ BATCH, FILTERED_QUERIES, CHANGES, REPLACEMENTS = 1000, 100, 100, 3
 # Enough for a store to fit its codec.
 ROWS_TO_WARM_UP = 5000
 LARGE_STORES, TINY_STORES = (100_000, 1_000_000), (100, 5000)
+clock = time.perf_counter
+
+
+def use_clock(chosen: Callable[[], float]) -> None:
+    global clock
+    clock = chosen
 
 
 def seconds(call: Callable[..., object], *arguments: Any, **named: Any) -> float:
-    start = time.perf_counter()
+    start = clock()
     call(*arguments, **named)
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def batches(count: int) -> Iterator[range]:
@@ -55,7 +61,7 @@ def add_all(add: Callable[[range, np.ndarray], object], rows: np.ndarray) -> Non
 def other_process() -> concurrent.futures.Executor:
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["keras_lattice_runtime.vectors"])
-    return concurrent.futures.ProcessPoolExecutor(1, context)
+    return concurrent.futures.ProcessPoolExecutor(1, context, use_clock, (clock,))
 
 
 def serve(name: str, folder: Path, small: Path, queries: np.ndarray) -> dict[str, Any]:
@@ -63,7 +69,9 @@ def serve(name: str, folder: Path, small: Path, queries: np.ndarray) -> dict[str
     CONTENDERS[name].open(small).search(queries[0], 0)
     before, times, found = measure.resident_bytes(), [], []
     contender = CONTENDERS[name].open(folder)
-    groups = [None] * len(queries) + [n % GROUPS for n in range(FILTERED_QUERIES)]
+    groups = [None] * len(queries) + [
+        n % GROUPS for n in range(min(len(queries), FILTERED_QUERIES))
+    ]
     for query, group in zip(itertools.cycle(queries), groups):
         times.append(seconds(lambda q, g: found.append(contender.search(q, g)), query, group))
     return {
@@ -90,9 +98,9 @@ def fill(name: str, folder: Path, rows: np.ndarray) -> None:
     contender.finish()
 
 
-def beside_peers(data: VectorSet, scratch: Path, names: Iterable[str]) -> None:
-    table = []
-    for number, name in enumerate(names):
+def beside_peers(data: VectorSet, scratch: Path) -> None:
+    print(markdown(["", "recall", "with a filter", "adding", "memory", "on disk"], []))
+    for number, name in enumerate(CONTENDERS):
         if missing := CONTENDERS[name].missing():
             print(f"Left out {name}: {missing[0]} is not installed.")
             continue
@@ -100,20 +108,21 @@ def beside_peers(data: VectorSet, scratch: Path, names: Iterable[str]) -> None:
         fill(name, small, data.rows[:ROWS_TO_WARM_UP])
         adding = seconds(fill, name, folder, data.rows)
         size = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+        queries = data.queries[: CONTENDERS[name].queries]
         with other_process() as process:
-            served = process.submit(serve, name, folder, small, data.queries).result()
-        plain, filtered = np.split(served["found"], [len(data.queries)])
-        table.append(
-            [
-                name,
-                f"{data.recall(plain):.3f} in {served['plain'] * 1e3:.2f} ms",
-                f"{filtered_recall(data, filtered):.3f} in {served['filtered'] * 1e3:.2f} ms",
-                f"{adding:.1f} s",
-                f"{served['memory'] / 1e6:.0f} MB",
-                f"{size / 1e6:.0f} MB",
-            ]
-        )
-    print(markdown(["", "recall", "with a filter", "adding", "memory", "on disk"], table), "\n")
+            served = process.submit(serve, name, folder, small, queries).result()
+        plain, filtered = np.split(served["found"], [len(queries)])
+        recall = np.mean([np.isin(*pair) for pair in zip(data.nearest, plain, strict=False)])
+        cells = [
+            name,
+            f"{recall:.3f} in {served['plain'] * 1e3:.2f} ms",
+            f"{filtered_recall(data, filtered):.3f} in {served['filtered'] * 1e3:.2f} ms",
+            f"{adding:.1f} s",
+            f"{served['memory'] / 1e6:.0f} MB",
+            f"{size / 1e6:.0f} MB",
+        ]
+        print(f"| {' | '.join(cells)} |", flush=True)  # Some rows take minutes.
+    print()
 
 
 @functools.cache
@@ -197,7 +206,10 @@ def replace_everything(path: Path, rows: np.ndarray) -> list[list[str]]:
     logging.disable()
     with tempfile.TemporaryDirectory() as folder, rt.VectorStore(Path(folder, "warm.db")) as warm:
         add_all(warm.upsert, rows[:ROWS_TO_WARM_UP])
-        warm.search(rows[0])
+        for batch in batches(min(len(rows), 2 * BATCH)):
+            for ids in (batch[:10], batch):
+                warm.search(rows[0])
+                warm.upsert(ids, rows[ids])
     before, table = measure.resident_bytes(), []
     with rt.VectorStore(path) as store:
         for turn in range(REPLACEMENTS + 1):
@@ -241,10 +253,14 @@ def with_size(data: VectorSet, folder: Path, sizes: Iterable[int]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     vector_sets.add_arguments(parser)
-    parts = ("peers", "index", "use", "size")
+    parts = ("index", "peers", "use", "size")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--tiny", action="store_true", help="use random vectors, and not SCIFACT")
+    parser.add_argument(
+        "--cpu-time", action="store_true", help="for a busy machine: leave out all waiting"
+    )
     args = parser.parse_args()
+    use_clock(time.process_time if args.cpu_time else time.perf_counter)
     logging.disable()  # The stores grow on purpose, and would say that a refit is due.
     os.environ["OMP_NUM_THREADS"] = "1"
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
@@ -255,10 +271,10 @@ def main() -> None:
         data = large_vector_sets.load("wordnet", args.scifact, args.cache)
     with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
         scratch = Path(name)
-        if "peers" in args.parts:
-            beside_peers(data, scratch, CONTENDERS)
         if "index" in args.parts:
             beside_the_index(data, scratch)
+        if "peers" in args.parts:
+            beside_peers(data, scratch)
         if "use" in args.parts:
             with_use(data, scratch)
         if "size" in args.parts:

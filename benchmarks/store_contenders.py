@@ -24,15 +24,13 @@ GROUPS = 10
 class Store:
     """`rt.VectorStore`."""
 
-    def __init__(self, folder: Path, originals: bool = True, refit: bool = False) -> None:
-        self._store, self._refits = rt.VectorStore(folder / "store.db", originals=originals), refit
+    def __init__(self, folder: Path, originals: bool = True) -> None:
+        self._store = rt.VectorStore(folder / "store.db", originals=originals)
 
     def add(self, ids: range, vectors: np.ndarray) -> None:
         self._store.upsert(ids, vectors, [{"group": id % GROUPS} for id in ids])
 
     def finish(self) -> None:
-        if self._refits:
-            self._store.refit()
         self._store.close()
 
     def search(self, query: np.ndarray, group: int | None) -> list[int]:
@@ -125,6 +123,7 @@ class Lance:
 class Contender(NamedTuple):
     open: Callable[[Path], Any]
     packages: tuple[str, ...] = ()
+    queries: int | None = None  # A slow, exact search needs only a few.
 
     def missing(self) -> list[str]:
         """Returns the packages that it needs and that are not installed."""
@@ -134,9 +133,8 @@ class Contender(NamedTuple):
 VEC, LANCE = ("sqlite_vec", "apsw"), ("lancedb",)
 CONTENDERS = {
     "`VectorStore`": Contender(Store),
-    "the same, after `refit`": Contender(partial(Store, refit=True)),
     "with `originals=False`": Contender(partial(Store, originals=False)),
-    "sqlite-vec, float32": Contender(SqliteVec, VEC),
+    "sqlite-vec, float32": Contender(SqliteVec, VEC, queries=50),
     "sqlite-vec, bits and reranking": Contender(partial(SqliteVec, shortlist=100), VEC),
     "LanceDB, `IvfRq`": Contender(
         partial(Lance, index="IvfRq", built={}, nprobes=20, refine_factor=5), LANCE
