@@ -9,7 +9,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_lattice import backend, checks
+from keras_lattice import _backend, backend, checks
 from keras_lattice._backend import training as engine
 from keras_lattice.data import Splits
 from keras_lattice.experiments._callbacks import EpochInputs, Patience
@@ -217,9 +217,14 @@ class EpochMonitor(keras.callbacks.Callback):
         self._start, self._end = time.perf_counter(), 0.0
 
     def on_test_begin(self, logs: Any = None) -> None:
-        self._end = time.perf_counter()
+        self._end = self._now()
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        logs["seconds"] = (self._end or time.perf_counter()) - self._start
+        logs["seconds"] = (self._end or self._now()) - self._start
         if not math.isfinite(logs["loss"]):
             self.model.stop_training = True
+
+    def _now(self) -> float:
+        # JAX and a GPU may still be working on the steps. Reading a weight waits for them.
+        _backend.to_numpy(min(self.model.weights, key=lambda weight: math.prod(weight.shape)))
+        return time.perf_counter()

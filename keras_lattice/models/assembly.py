@@ -1,6 +1,7 @@
 """An encoder, a bottleneck, a decoder and a likelihood, wired together."""
 
 import abc
+import itertools
 import math
 from typing import Any, NamedTuple, Self
 
@@ -179,9 +180,11 @@ class Assembly(Trainer):
         standard deviation for each column, it also brings the columns to a common scale.
         """
         batches = map(self._conform, streams.arrays(x))
+        first = next(batches)  # This builds the model.
         # Where positions are free, each channel has one mean for all of them.
-        rows = (x.reshape(-1, math.prod(self.data_shape[self._free_axes :])) for x in batches)
-        self.likelihood._adapt_to(rows, self._is_squashed)
+        columns = math.prod(self.data_shape[self._free_axes :])
+        rows = (batch.reshape(-1, columns) for batch in itertools.chain([first], batches))
+        self.likelihood._adapt_to(rows, self.data_size, self._is_squashed())
 
     def _has_columns(self) -> bool:
         return isinstance(self.likelihood, likelihoods.Gaussian) and self.likelihood.per_column
@@ -239,10 +242,8 @@ class Assembly(Trainer):
         return positions
 
     def _encoder_inputs(self, x: Tensor) -> Tensor:
-        inputs, free = (
-            _shaped_like(x, self.likelihood.normalize(wiring.flatten(x))),
-            self._free_axes,
-        )
+        inputs = _shaped_like(x, self.likelihood.normalize(wiring.flatten(x)))
+        free = self._free_axes
         if classes := self.likelihood._classes:
             inputs = ops.cast(inputs, "int32")  # Half precision would round a class number.
             if math.prod(self._encoder_shape) != self.data_size:

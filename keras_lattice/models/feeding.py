@@ -53,7 +53,9 @@ def admit(x: Any, conform: Conform, model: Any) -> Any:
     """
 
     def check(batch: Any) -> tuple[Any, ...]:
-        batch = tuple(batch) if isinstance(batch, list) else batch
+        # A generator's list holds examples. Anywhere else it holds them, labels and weights.
+        is_packed = isinstance(batch, list) and not isinstance(x, types.GeneratorType)
+        batch = tuple(batch) if is_packed else batch
         examples = conform(_backend.to_numpy(streams.examples(batch)))
         rest = batch[1:] if isinstance(batch, tuple) else ()
         if size := model.condition_dim:

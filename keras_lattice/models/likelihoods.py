@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import keras
@@ -61,8 +61,8 @@ class Likelihood(BaseLayer, abc.ABC):
         self.centre.assign(means / self.peak)
         self.offset.assign(means / self.peak)
 
-    def _adapt_to(self, batches: Iterable[np.ndarray], is_squashed: Callable[[], bool]) -> None:
-        """Adapts to batches of rows. A row is an example, or one position of it.
+    def _adapt_to(self, batches: Iterable[np.ndarray], size: int, is_squashed: bool) -> None:
+        """Adapts to batches of rows. A row is an example of `size` values, or one position of it.
 
         An offset or a scale would move the range of a decoder that `is_squashed` into [0, 1].
         """
@@ -70,9 +70,9 @@ class Likelihood(BaseLayer, abc.ABC):
         for rows in batches:
             moments.add(rows)
         checks.integer("len(x)", moments.count)
-        self.adapt(np.resize(moments.means, self.centre.shape))
-        if is_squashed():
-            self.offset.assign(np.zeros(self.offset.shape))
+        self.adapt(np.resize(moments.means, size))
+        if is_squashed:
+            self.offset.assign(np.zeros(size))
         else:
             self._adapt_spread(moments.stddevs)
 
@@ -303,7 +303,7 @@ class Categorical(Likelihood):
         """Starts the model at each value's frequencies of the classes, `(classes, size)`."""
         self.offset.assign(np.log(means))
 
-    def _adapt_to(self, batches: Iterable[np.ndarray], is_squashed: Callable[[], bool]) -> None:
+    def _adapt_to(self, batches: Iterable[np.ndarray], size: int, is_squashed: bool) -> None:
         counts: Any = 0
         for rows in batches:
             columns = rows.shape[1]
@@ -313,8 +313,8 @@ class Categorical(Likelihood):
         checks.integer("len(x)", int(counts.sum()))
         # Half a count more keeps a class that the data lacks within reach.
         shares = (counts + 0.5) / (counts + 0.5).sum(0)
-        if not is_squashed():
-            self.adapt(np.tile(shares, self.offset.shape[1] // shares.shape[1]))
+        if not is_squashed:
+            self.adapt(np.tile(shares, size // shares.shape[1]))
 
     def data_model(self, decoder: keras.Model) -> DataModel:
         return _ClassModel(decoder, self.offset)

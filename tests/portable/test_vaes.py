@@ -136,6 +136,20 @@ def test_a_converted_model_samples_and_refines():
     np.testing.assert_array_equal(model.decompress(refined), X)
 
 
+@only_on("jax")
+def test_an_epochs_seconds_wait_for_the_steps():
+    model, x = kl.GaussianVAE(2, width=1000), np.tile(X, (300, 1, 1))
+    model.compile("sgd", steps_per_execution=10)
+    model.fit(x, batch_size=960, verbose=0)
+    ready = []
+    after = keras.callbacks.LambdaCallback(
+        on_test_begin=lambda _: ready.append(model.weights[0].value.is_ready())
+    )
+    callbacks = [training.EpochMonitor(), after]
+    model.fit(x, batch_size=960, validation_data=x[:960], callbacks=callbacks, verbose=0)
+    assert ready == [True]
+
+
 class Batches(keras.utils.PyDataset):
     def __init__(self, x):
         super().__init__()
