@@ -6,7 +6,6 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from scipy import stats
 from scipy.special import logsumexp
 
 import keras_lattice as kl
@@ -154,16 +153,6 @@ def test_importance_sampling_averages_every_dither_once_in_bounded_batches(e8, m
     bound = e8.negative_log_likelihood(X[:1], samples=6000, seed=4)
     assert bound[0] == pytest.approx(np.log(6000) - logsumexp(-rate - reconstruction), rel=1e-5)
     assert max(sizes) <= 2500
-
-
-def test_importance_sampling_reaches_the_true_likelihood_of_a_linear_gaussian_model(rng):
-    x = rng.normal(size=(5, 3)).astype(np.float32)
-    model = kl.GaussianVAE(2, "linear", likelihood=kl.likelihoods.Gaussian(1.5))
-    model.build(x.shape)
-    model.log_stddev.assign([0.2, 0.2])
-    kernel = model.decoder.get_weights()[0]
-    truth = -stats.multivariate_normal(cov=kernel.T @ kernel + 2.25 * np.eye(3)).logpdf(x)
-    np.testing.assert_allclose(model.negative_log_likelihood(x, samples=10_000), truth, atol=0.06)
 
 
 @pytest.mark.slow

@@ -1,11 +1,13 @@
 """The autoencoders on each back end. tests/models goes further, on TensorFlow."""
 
+import copy
 import json
 
 import keras
 import numpy as np
 import pytest
 from keras import layers, ops
+from scipy import stats
 
 import keras_lattice as kl
 from keras_lattice import data
@@ -88,16 +90,13 @@ def test_evaluate_predict_and_the_codes_agree_across_batches():
     np.testing.assert_array_equal(model.encode(X[::-1], seeds[::-1])[::-1], model.encode(X, seeds))
 
 
-@elsewhere
-def test_importance_sampling_reaches_the_true_likelihood(rng):
+def test_importance_sampling_reaches_the_true_likelihood_of_a_linear_gaussian_model(rng):
     x = rng.normal(size=(5, 3)).astype(np.float32)
     model = kl.GaussianVAE(2, "linear", likelihood=kl.likelihoods.Gaussian(1.5))
     model.build(x.shape)
     model.log_stddev.assign([0.2, 0.2])
     kernel = model.decoder.get_weights()[0]
-    covariance = kernel.T @ kernel + 2.25 * np.eye(3)
-    squares = (x @ np.linalg.inv(covariance) * x).sum(1)
-    truth = (squares + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+    truth = -stats.multivariate_normal(cov=kernel.T @ kernel + 2.25 * np.eye(3)).logpdf(x)
     np.testing.assert_allclose(model.negative_log_likelihood(x, 10_000), truth, atol=0.06)
 
 
@@ -273,6 +272,14 @@ def test_the_commands_run_here_and_tensorflow_reads_what_they_wrote(tmp_path, mo
     command = f"-m keras_lattice.cli decompress {model} x.klt x.npy".split()
     run_python(*command, KERAS_BACKEND="tensorflow")
     np.testing.assert_array_equal(np.load("x.npy"), X)
+
+
+@only_on("torch")
+def test_a_model_is_a_module_whose_state_loads_into_a_copy():
+    model, fresh = built("direct"), MODELS["direct"]()
+    fresh.load_state_dict(model.state_dict())
+    for other in (fresh, copy.deepcopy(model)):
+        assert other.compress(X) == model.compress(X)
 
 
 @only_on("torch")
