@@ -1,4 +1,4 @@
-"""Writes api.md from the docstrings."""
+"""Writes reference/api.md from the docstrings."""
 
 import inspect
 import re
@@ -10,6 +10,7 @@ import keras_lattice as kl
 import keras_lattice_runtime as rt
 from keras_lattice_runtime import _files as files
 
+PAGE = Path(__file__).parent / "reference" / "api.md"
 _ALIASES = {
     "keras_lattice_runtime": "rt",
     "keras_lattice.models.likelihoods": "kl.likelihoods",
@@ -121,4 +122,4 @@ def render() -> str:
 
 
 if __name__ == "__main__":
-    files.write_text(Path(__file__).with_name("api.md"), render())
+    files.write_text(PAGE, render())

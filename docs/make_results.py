@@ -1,4 +1,4 @@
-"""Refreshes the tables of results.md, and its plot, from the runs in results/."""
+"""Refreshes the tables of benchmarks/results.md, and its plot, from benchmarks/runs/."""
 
 import json
 import re
@@ -10,11 +10,13 @@ from keras_lattice.experiments import report, results
 from keras_lattice_runtime import _files as files
 
 DOCS = Path(__file__).parent
+PAGE = DOCS / "benchmarks" / "results.md"
+RUNS = DOCS / "benchmarks" / "runs"
 SWEEPS = ("reproduction", "converged")
 
 
 def sweep(name: str) -> report.Runs:
-    return report.group(results.read(DOCS / "results" / f"{name}.jsonl"))
+    return report.group(results.read(RUNS / f"{name}.jsonl"))
 
 
 def flags(record: results.Record) -> str:
@@ -45,9 +47,9 @@ def row(data: str, command: str, records: list[results.Record]) -> list[str]:
 
 def recipes() -> str:
     groups = defaultdict(list)
-    for record in results.read(DOCS / "results" / "recipes.jsonl"):
+    for record in results.read(RUNS / "recipes.jsonl"):
         groups[record["data"], flags(record)].append(record)
-    for path in sorted((DOCS / "results").glob("mnist_*.json"), key=lambda path: path.stem):
+    for path in sorted(RUNS.glob("mnist_*.json"), key=lambda path: path.stem):
         record = json.loads(path.read_text("utf-8"))
         script, *switches = path.stem.split("-")
         groups[record["data"], " --".join([f"examples/{script}.py", *switches])].append(record)
@@ -63,12 +65,12 @@ def render() -> str:
     return re.sub(
         r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)",
         lambda match: f"{match[1]}\n{tables[match[2]]}\n{match[3]}",
-        (DOCS / "results.md").read_text("utf-8"),
+        PAGE.read_text("utf-8"),
         flags=re.S,
     )
 
 
 if __name__ == "__main__":
-    files.write_text(DOCS / "results.md", render())
+    files.write_text(PAGE, render())
     every_cell = {cell: runs for name in SWEEPS for cell, runs in sweep(name).items()}
     report.plot(every_cell, DOCS / "images" / "nll_against_nsm.png")

@@ -19,7 +19,7 @@ from tests.helpers import stripes
 from tests.pages import DOCS, PAGES, README, blocks, commands, page_name, run_page
 from tests.photo.samples import photo
 
-SERVING = DOCS / "serving.md"  # Its own test runs it.
+SERVING = DOCS / "guides/serving.md"  # Its own test runs it.
 
 
 @pytest.fixture(autouse=True)
@@ -42,7 +42,7 @@ def test_the_commands_walkthrough_runs():
     np.savez(
         "digits.npz", train=stripes(40), validation=stripes(20, seed=1), test=stripes(20, seed=2)
     )
-    for arguments in commands(blocks(DOCS / "command.md", "bash")[0], "keras-lattice"):
+    for arguments in commands(blocks(DOCS / "reference/command.md", "bash")[0], "keras-lattice"):
         assert cli.main(arguments) == 0
     np.testing.assert_array_equal(np.load("restored.npy"), stripes(20, seed=2))
 
@@ -52,7 +52,7 @@ def test_the_photo_commands_run():
     Path("album").mkdir()
     for name in ("holiday.jpg", "photo.jpg", "album/a.png"):
         Image.fromarray(photo()).save(name)
-    for arguments in commands(blocks(DOCS / "photo.md", "bash")[0], "keras-lattice"):
+    for arguments in commands(blocks(DOCS / "guides/photo.md", "bash")[0], "keras-lattice"):
         assert cli.main(arguments) == 0
     written = ("holiday.png", "small/a.klp", "comparison/table.md")
     assert all(Path(name).is_file() for name in written)
@@ -66,7 +66,8 @@ def test_the_vector_commands_run(rng):
     notes = (f'n{i},ann,{2000 + i},"{x.tolist()}"\n' for i, x in enumerate(embeddings))
     Path("notes.csv").write_text("id,user,year,embedding\n" + "".join(notes))
     Path("edits.jsonl").write_text(json.dumps({"id": "n7", "user": "bob", "e": [*embeddings[7]]}))
-    for arguments in commands("".join(blocks(DOCS / "vector_files.md", "bash")), "keras-lattice"):
+    text = "".join(blocks(DOCS / "guides/vector_files.md", "bash"))
+    for arguments in commands(text, "keras-lattice"):
         assert cli.main(arguments) == 0
     assert np.load("restored.npy").shape == (205, 48)
     assert json.loads(Path("all.jsonl").read_text().splitlines()[-1])["user"] == "bob"
@@ -114,8 +115,14 @@ def test_the_serving_commands_and_request_work():
 
 @pytest.mark.parametrize("name", ["api", "results"])
 def test_generated_pages_are_current(name):
-    render = runpy.run_path(str(DOCS / f"make_{name}.py"))["render"]
-    assert render() == (DOCS / f"{name}.md").read_text("utf-8"), f"Run docs/make_{name}.py"
+    script = runpy.run_path(str(DOCS / f"make_{name}.py"))
+    assert script["render"]() == script["PAGE"].read_text("utf-8"), f"Run docs/make_{name}.py"
+
+
+def test_the_index_lists_every_page():
+    index = DOCS / "README.md"
+    listed = {DOCS / target for target in re.findall(r"\]\(([^)#]+)", index.read_text("utf-8"))}
+    assert set(PAGES) - listed == {README, index}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=page_name)

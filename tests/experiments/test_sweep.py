@@ -93,7 +93,7 @@ def test_the_converged_protocol_gives_every_row_one_budget_and_three_seeds():
 
 
 def test_the_published_runs_have_the_converged_protocols_schedules():
-    records = results.read(ROOT / "docs/results/converged.jsonl")
+    records = results.read(ROOT / "docs/benchmarks/runs/converged.jsonl")
     assert records
     for cell, runs in report.group(records).items():
         schedule = dataclasses.asdict(Protocol("converged").pending(cell, [])[0].schedule)

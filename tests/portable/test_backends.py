@@ -1,4 +1,4 @@
-"""Each cell of the table in docs/backends.md is true."""
+"""Each cell of the table in docs/guides/backends.md is true."""
 
 import importlib
 import re
@@ -21,7 +21,7 @@ HEADER = "| part | TensorFlow | JAX | PyTorch |"
 
 def column():
     """Maps the first cell of each row to this back end's cell."""
-    table = (DOCS / "backends.md").read_text("utf-8").split(HEADER)[1].split("\n\n")[0]
+    table = (DOCS / "guides/backends.md").read_text("utf-8").split(HEADER)[1].split("\n\n")[0]
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()[2:]]
     return {row[0]: row[1 + ("tensorflow", "jax", "torch").index(BACKEND)] for row in rows}
 
