@@ -22,7 +22,8 @@ from measure import extra_memory
 from PIL import Image, ImageChops
 
 import keras_lattice as kl
-from keras_lattice import archives, data
+from keras_lattice import data
+from keras_lattice.data import _archives as archives
 from keras_lattice.experiments import jobs
 
 

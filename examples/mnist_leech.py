@@ -7,8 +7,8 @@ import keras
 from mnist_common import parse_arguments, write_report
 
 import keras_lattice as kl
-from keras_lattice import _checkpoints as checkpoints
 from keras_lattice.experiments import training
+from keras_lattice.models import _checkpoints as checkpoints
 
 args, digits = parse_arguments(
     "mnist_leech",

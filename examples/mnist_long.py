@@ -7,9 +7,9 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_lattice import backend
+from keras_lattice._backend import support
 
-backend.require_tensorflow("The long recipe")
+support.require_tensorflow("The long recipe")
 
 
 class ConvolutionMuon(keras.optimizers.Adam):

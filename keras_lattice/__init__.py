@@ -1,10 +1,12 @@
 """Discrete representations on lattices, for Keras 3 on TensorFlow, JAX and PyTorch."""
 
-from keras_lattice import backend, moved
+# This comes first, since it explains a missing Keras or a back end that we do not support.
+from keras_lattice._backend import support
 
-backend.require_supported()
-
+# isort: split
 from keras_lattice import compression, distributions, entropy, lattices, layers, models, photo
+from keras_lattice._base.layer import serializable as _register
+from keras_lattice._legacy import paths as _old_paths
 from keras_lattice._tokens.levels import suggest_levels
 from keras_lattice.compression import FormatError, LatticeCoder
 from keras_lattice.entropy import LatticeEntropyModel
@@ -20,7 +22,6 @@ from keras_lattice.layers import (
     SphericalTokenizer,
 )
 from keras_lattice.models import VQVAE, ConcreteVAE, GaussianVAE, LatticeVAE, likelihoods
-from keras_lattice.networks.base import serializable as _register
 from keras_lattice_runtime import EntropyCoder, VectorCodec, VectorIndex
 from keras_lattice_runtime import __version__ as __version__
 
@@ -58,12 +59,12 @@ __all__ = [
     "suggest_levels",
 ]
 
-if backend.is_tensorflow():
+if support.is_tensorflow():
     from keras_lattice.photo import PhotoCodec
 
     __all__ += ["PhotoCodec"]
 else:
-    __getattr__ = backend.refuse(__name__, ["PhotoCodec"])
-    _register(backend.refuse_loading("PhotoCodec"))
+    __getattr__ = support.refuse(__name__, ["PhotoCodec"])
+    _register(support.refuse_loading("PhotoCodec"))
 
-moved.install()
+_old_paths.install()

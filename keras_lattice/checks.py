@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from keras_lattice import _backend, exporting
-from keras_lattice._backend import Tensor, ops
+from keras_lattice import _backend
+from keras_lattice._backend import Tensor, exporting, ops
 from keras_lattice._backend import in_xla as in_xla
 from keras_lattice_runtime import _checks
 from keras_lattice_runtime._checks import as_bytes as as_bytes

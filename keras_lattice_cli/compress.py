@@ -21,7 +21,7 @@ def run(args: argparse.Namespace) -> None:
     files.refuse_input_as_output(args.output, [args.input, args.model])
     files.refuse_overwrite(args.output, args.overwrite)
 
-    from keras_lattice import archives
+    from keras_lattice.data import _archives as archives
     from keras_lattice.experiments import jobs
 
     settings = (args.key, not args.lossy, args.effort, args.seed, not args.quiet, args.refine)

@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from keras_lattice import archives
+    from keras_lattice.data import _archives as archives
     from keras_lattice.experiments import jobs
 
     settings = (args.start, args.stop, args.overwrite, not args.quiet)

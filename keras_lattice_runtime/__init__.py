@@ -4,13 +4,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from keras_lattice_runtime._errors import FormatError
+from keras_lattice_runtime._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from keras_lattice_runtime.entropy import EntropyCoder
     from keras_lattice_runtime.photo import PhotoCodec
     from keras_lattice_runtime.vectors import VectorCodec, VectorIndex, VectorStore
-
-__version__ = "0.2.0"
 
 __all__ = ["EntropyCoder", "FormatError", "PhotoCodec", "VectorCodec", "VectorIndex", "VectorStore"]
 

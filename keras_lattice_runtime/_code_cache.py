@@ -14,7 +14,7 @@ import numba
 from numba.core import caching, serialize
 from numba.core.runtime import rtsys
 
-import keras_lattice_runtime
+from keras_lattice_runtime._version import __version__
 
 # What this module calls or replaces, and the number of parameters of each.
 _HOOKS = {
@@ -86,5 +86,5 @@ class _Cache(caching.FunctionCache):
 
     def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
         # Numba overlooks its bounds checks, and constants that another file of a release defines.
-        ours = bool(numba.config.BOUNDSCHECK), keras_lattice_runtime.__version__
+        ours = bool(numba.config.BOUNDSCHECK), __version__
         return *super()._index_key(signature, codegen), ours

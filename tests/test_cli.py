@@ -11,7 +11,7 @@ import tensorflow as tf
 from PIL import Image
 
 import keras_lattice as kl
-from keras_lattice import cli
+import keras_lattice_cli as cli
 from keras_lattice.compression import read_header
 from keras_lattice.experiments import device_check, jobs, protocol, training
 from keras_lattice.layers.lattice_prior import KINDS

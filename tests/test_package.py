@@ -10,7 +10,7 @@ import keras
 import pytest
 import tensorflow as tf
 
-from keras_lattice import internals
+from keras_lattice import _backend
 from keras_lattice_cli import create_parser
 from tests.common import ROOT, run_python
 from tests.golden import interface
@@ -121,7 +121,7 @@ assert keras.Model.export.__wrapped__ is export
 
 def test_tensorflow_still_tells_whether_xla_is_tracing():
     answers = [
-        tf.function(lambda: tf.constant(internals.in_xla()), jit_compile=xla)()
+        tf.function(lambda: tf.constant(_backend.in_xla()), jit_compile=xla)()
         for xla in (False, True)
     ]
     assert answers == [False, True], "tf.__internal__.get_enclosing_xla_context has changed"

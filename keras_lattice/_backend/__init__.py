@@ -9,6 +9,10 @@ import types
 import warnings
 from typing import TYPE_CHECKING, Any
 
+from keras_lattice._backend import support
+
+support.require_supported()
+
 import keras
 
 from keras_lattice._backend.interface import Tensor as Tensor

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_lattice import _backend, exporting
-from keras_lattice._backend import Tensor, ops
+from keras_lattice import _backend
+from keras_lattice._backend import Tensor, exporting, ops
 from keras_lattice._tokens.leech_numbering import DIM
 from keras_lattice.lattices import get_lattice
 from keras_lattice.lattices.base import constant_like

@@ -5,8 +5,8 @@ import math
 import keras
 import numpy as np
 
-from keras_lattice import _backend, checks, exporting
-from keras_lattice._backend import Tensor, ops
+from keras_lattice import _backend, checks
+from keras_lattice._backend import Tensor, exporting, ops
 from keras_lattice.lattices.base import reshape_last
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from keras_lattice import _backend, exporting
-from keras_lattice._backend import Tensor, ops
+from keras_lattice import _backend
+from keras_lattice._backend import Tensor, exporting, ops
 
 # A row that is still overloaded after this many steps goes to the origin. Ordinary ones need few.
 _MAX_ROUNDS = 64

@@ -14,9 +14,9 @@ from keras import ops
 
 from keras_lattice import checks
 from keras_lattice._backend import Tensor
+from keras_lattice._base.layer import serializable
 from keras_lattice.compression._exact import functions
 from keras_lattice.layers._bounds import bounded
-from keras_lattice.networks.base import serializable
 
 # An argument is rounded to 1 / (64 * 1024). One table has an entry for each 1/64, and the other for
 # what is left. Both are powers of two, so that finding the entries rounds nothing else.

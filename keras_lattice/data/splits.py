@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from keras_lattice import _checkpoints as checkpoints
 from keras_lattice import checks
 from keras_lattice.data import downloads, naming
 from keras_lattice.data.downloads import SAMPLE
+from keras_lattice.models import _checkpoints as checkpoints
 from keras_lattice_runtime import _files as files
 from keras_lattice_runtime import _readers as readers
 from keras_lattice_runtime.photo import _images as images

@@ -4,7 +4,7 @@ The laws hold the mathematics, and run on every back end. The TensorFlow Probabi
 are thin shells over them. Those need TensorFlow.
 """
 
-from keras_lattice import backend
+from keras_lattice._backend import support
 from keras_lattice.distributions.laplace_law import LaplaceLaw
 from keras_lattice.distributions.logistic_mixture import LogisticMixture
 from keras_lattice.distributions.sampled_density import sampled_log_density
@@ -13,7 +13,7 @@ from keras_lattice.distributions.theta_law import ThetaLaw
 
 __all__ = ["LaplaceLaw", "LogisticMixture", "SequentialLaw", "ThetaLaw", "sampled_log_density"]
 
-if backend.is_tensorflow():
+if support.is_tensorflow():
     from keras_lattice.distributions.laplace_minus_uniform import LaplaceMinusUniform
     from keras_lattice.distributions.lattice_pmf import LatticeLaw, LatticePMF
 
@@ -21,4 +21,4 @@ if backend.is_tensorflow():
 else:
     _NAMES = ("LaplaceMinusUniform", "LatticeLaw", "LatticePMF")
     _MODULES = ("laplace_minus_uniform", "lattice_pmf", "parameters")
-    __getattr__ = backend.refuse(__name__, (*_NAMES, *_MODULES))
+    __getattr__ = support.refuse(__name__, (*_NAMES, *_MODULES))

@@ -1,15 +1,10 @@
-"""Draws from the laws. Each takes a dither `(n, ..., size)`, and the key of its `n` rows."""
+"""The random numbers from which the laws draw their points."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from keras_lattice import _backend, checks
 from keras_lattice._backend import Tensor, as_words, ops
-from keras_lattice.lattices import NoiseKey, ProductLattice
-from keras_lattice.lattices.base import constant_like, transform
-from keras_lattice.lattices.frame import get_frame
-
-if TYPE_CHECKING:
-    from keras_lattice.distributions.sequential_law import SequentialLaw
+from keras_lattice.lattices import NoiseKey
 
 
 def as_key(seed: Any, rows: Any) -> NoiseKey:
@@ -41,43 +36,3 @@ def choose(logits: Tensor, fractions: Tensor, axis: int = -1) -> Tensor:
     totals = ops.cumsum(ops.exp(logits - ops.max(logits, axis, keepdims=True)), axis)
     passed = totals <= ops.expand_dims(fractions, axis) * ops.max(totals, axis, keepdims=True)
     return ops.sum(ops.cast(passed, "int32"), axis)
-
-
-def from_laplace(rate: Tensor, dither: Tensor, key: NoiseKey) -> Tensor:
-    """Returns the dither plus Laplace noise of that decay rate."""
-    first, second = (ops.log1p(-uniform_like(part, dither)) for part in split(key, 2))
-    return dither + (first - second) / rate
-
-
-def from_sequential(
-    law: "SequentialLaw", grid: ProductLattice, dither: Tensor, key: NoiseKey
-) -> Tensor:
-    """Draws one point for each dither, a coordinate at a time."""
-    frame, dim = get_frame(grid.lattice), grid.lattice.dim
-    triangle, scales = constant_like(dither, frame.triangle), ops.cast(grid.scales, dither.dtype)
-    keys = split(key, 3)
-    choices, flags = uniform_like(keys[0], dither), logistic_like(keys[1], dither)
-    noise = logistic_like(keys[2], dither)
-
-    def visit(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        # From k on, `rotated` holds the grid offsets that the symbols so far have set.
-        k, rotated, is_zero = state
-
-        def at(values: Tensor, place: Tensor = k) -> Tensor:
-            return ops.take(values, place, len(values.shape) - 1)
-
-        block, row = k // dim, ops.take(triangle, k % dim)
-        mixtures, flag_logits = law.conditioner(rotated)
-        target = type(mixtures)(*map(at, mixtures))._draw(at(choices), at(noise))
-        if flag_logits is not None:
-            is_zero = ops.where(k % dim == 0, at(flags) < at(flag_logits), is_zero)
-        symbol = ops.round((target - at(rotated)) / (at(scales, block) * at(row, k % dim)))
-        shift = ops.cast(ops.arange(grid.blocks) == block, dither.dtype)[:, None] * row
-        moved = rotated + ops.where(is_zero, 0.0, symbol)[..., None] * grid.from_unit(shift)
-        return k + 1, moved, is_zero
-
-    start = -grid.join(transform(grid.split(dither), frame.rotation))
-    first = _backend.constant(0, "int32"), start, ops.zeros_like(start[..., 0] > 0)
-    _, rotated, _ = _backend.while_loop(lambda state: state[0] < grid.dim, visit, first)
-    unit = transform(grid.to_unit(rotated - start), frame.rotation.T)
-    return grid.from_unit(grid.lattice.nearest(unit))

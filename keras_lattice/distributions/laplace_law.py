@@ -36,7 +36,9 @@ class LaplaceLaw:
         """See `LatticeLaw`."""
         require_cubic(grid.lattice)
         key = _sampling.as_key(seed, ops.shape(dither)[0])
-        return grid.nearest(_sampling.from_laplace(ops.cast(self.rate, dither.dtype), dither, key))
+        parts = _sampling.split(key, 2)
+        first, second = (ops.log1p(-_sampling.uniform_like(part, dither)) for part in parts)
+        return grid.nearest(dither + (first - second) / ops.cast(self.rate, dither.dtype))
 
 
 def dithered_log_density(x: Tensor, rate: Tensor, step: Tensor) -> Tensor:

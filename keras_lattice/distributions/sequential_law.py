@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from keras_lattice import _backend
 from keras_lattice._backend import Tensor, ops
 from keras_lattice.distributions import _sampling
 from keras_lattice.distributions.logistic_mixture import LogisticMixture
@@ -50,9 +51,38 @@ class SequentialLaw:
         return smooth, None if flag_logits is None else flag_logits[..., :: grid.lattice.dim]
 
     def sample(self, grid: ProductLattice, dither: Tensor, seed: Any) -> Tensor:
-        """See `LatticeLaw`."""
-        key = _sampling.as_key(seed, ops.shape(dither)[0])
-        return _sampling.from_sequential(self, grid, dither, key)
+        """See `LatticeLaw`. Each point is drawn a coordinate at a time."""
+        frame, dim = get_frame(grid.lattice), grid.lattice.dim
+        triangle, scales = (
+            constant_like(dither, frame.triangle),
+            ops.cast(grid.scales, dither.dtype),
+        )
+        keys = _sampling.split(_sampling.as_key(seed, ops.shape(dither)[0]), 3)
+        choices = _sampling.uniform_like(keys[0], dither)
+        flags, noise = (_sampling.logistic_like(key, dither) for key in keys[1:])
+
+        def visit(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+            # From k on, `rotated` holds the grid offsets that the symbols so far have set.
+            k, rotated, is_zero = state
+
+            def at(values: Tensor, place: Tensor = k) -> Tensor:
+                return ops.take(values, place, len(values.shape) - 1)
+
+            block, row = k // dim, ops.take(triangle, k % dim)
+            mixtures, flag_logits = self.conditioner(rotated)
+            target = type(mixtures)(*map(at, mixtures))._draw(at(choices), at(noise))
+            if flag_logits is not None:
+                is_zero = ops.where(k % dim == 0, at(flags) < at(flag_logits), is_zero)
+            symbol = ops.round((target - at(rotated)) / (at(scales, block) * at(row, k % dim)))
+            shift = ops.cast(ops.arange(grid.blocks) == block, dither.dtype)[:, None] * row
+            moved = rotated + ops.where(is_zero, 0.0, symbol)[..., None] * grid.from_unit(shift)
+            return k + 1, moved, is_zero
+
+        start = -grid.join(transform(grid.split(dither), frame.rotation))
+        first = _backend.constant(0, "int32"), start, ops.zeros_like(start[..., 0] > 0)
+        _, rotated, _ = _backend.while_loop(lambda state: state[0] < grid.dim, visit, first)
+        unit = transform(grid.to_unit(rotated - start), frame.rotation.T)
+        return grid.from_unit(grid.lattice.nearest(unit))
 
 
 def with_zero_flag(

@@ -7,15 +7,15 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_lattice import _backend, checks, exporting, streams
-from keras_lattice._backend import Tensor, ops
+from keras_lattice import _backend, checks, streams
+from keras_lattice._backend import Tensor, exporting, ops
+from keras_lattice._base.layer import BaseLayer, Shape, serializable
+from keras_lattice._base.setting import Setting
 from keras_lattice.entropy import densities
 from keras_lattice.entropy.arguments import Conditions, expand_mask
 from keras_lattice.entropy.quantizer import Quantizer, get_code
 from keras_lattice.layers._channels import Channels
 from keras_lattice.layers.base import broadcast_mask, fresh_key, resolve_seed
-from keras_lattice.networks.base import BaseLayer, Shape, serializable
-from keras_lattice.networks.setting import Setting
 from keras_lattice_runtime.entropy import EntropyCoder, PassReader, PassWriter
 from keras_lattice_runtime.entropy._tables import Tables
 

@@ -6,13 +6,13 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice import backend
+from keras_lattice._backend import support
 from keras_lattice.lattices import NoiseKey, get_lattice
 from keras_lattice.layers import DitheredLattice, LatticeTokenizer
 from keras_lattice.models import LatticeVAE
 from keras_lattice_runtime._findings import Finding as Finding
 
-backend.require_tensorflow("The check of devices")
+support.require_tensorflow("The check of devices")
 
 _LATTICES = ("A2", "D4", "A5*", "E8", "Leech")
 # `_model().compress(_bits())`, as another machine wrote it.

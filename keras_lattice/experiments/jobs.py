@@ -11,10 +11,10 @@ from typing import Any
 
 import keras
 
-from keras_lattice import _checkpoints as checkpoints
 from keras_lattice import checks, data
 from keras_lattice.experiments import results, training
 from keras_lattice.models import VQVAE, Autoencoder, ConcreteVAE, GaussianVAE, LatticeVAE
+from keras_lattice.models import _checkpoints as checkpoints
 from keras_lattice_runtime import _files as files
 
 MODELS: dict[str, type[Autoencoder]] = {

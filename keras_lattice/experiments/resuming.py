@@ -7,7 +7,7 @@ import keras
 import numpy as np
 
 from keras_lattice._backend import training as engine
-from keras_lattice._checkpoints import Checkpoint
+from keras_lattice.models._checkpoints import Checkpoint
 from keras_lattice_runtime import _files as files
 
 

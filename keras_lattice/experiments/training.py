@@ -9,7 +9,8 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_lattice import _backend, backend, checks
+from keras_lattice import _backend, checks
+from keras_lattice._backend import support
 from keras_lattice._backend import training as engine
 from keras_lattice.data import Splits
 from keras_lattice.experiments._callbacks import EpochInputs, Patience
@@ -207,7 +208,7 @@ def _gains_from_xla(model: Autoencoder) -> bool:
     # On a CPU, XLA's convolutions are several times slower than TensorFlow's own.
     is_dense = model.architecture in ("linear", "gated")
     # JAX without XLA runs one op at a time.
-    return is_dense or engine.count_gpus() > 0 or not backend.is_tensorflow()
+    return is_dense or engine.count_gpus() > 0 or not support.is_tensorflow()
 
 
 class EpochMonitor(keras.callbacks.Callback):

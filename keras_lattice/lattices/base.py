@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from keras_lattice import _backend, checks, exporting
-from keras_lattice._backend import Tensor, ops
+from keras_lattice import _backend, checks
+from keras_lattice._backend import Tensor, exporting, ops
 from keras_lattice.lattices.noise import NoiseKey
 
 INVALID_CODE = -(2**31)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_lattice import _backend, backend, checks, exporting
-from keras_lattice._backend import Tensor, as_words, ops, xor_shift
+from keras_lattice import _backend, checks
+from keras_lattice._backend import Tensor, as_words, exporting, ops, support, xor_shift
 
 # The constants of the SplitMix64 generator: its increment and its two multipliers.
 _INCREMENT = 0x9E3779B97F4A7C15
@@ -75,7 +75,7 @@ class NoiseKey(NamedTuple):
 
     def stateless_seed(self) -> Tensor:
         """Returns a seed for TensorFlow's stateless samplers, one for the whole batch."""
-        backend.require_tensorflow("NoiseKey.stateless_seed")
+        support.require_tensorflow("NoiseKey.stateless_seed")
         # A sum, so that an empty batch has a first index too.
         first = ops.sum(ops.cast(self.index, "int64")[:1])
         word = _step(_step(as_words(self.seed), as_words(2)), as_words(first))

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from keras_lattice import _backend, exporting
-from keras_lattice._backend import Tensor, ops
+from keras_lattice import _backend
+from keras_lattice._backend import Tensor, exporting, ops
 from keras_lattice.lattices.gosset import nearest_e8
 from keras_lattice.lattices.search import Search, divide, in_chunks
 

@@ -7,8 +7,9 @@ from typing import Any, Self
 import keras
 import numpy as np
 
-from keras_lattice import _backend, checks, exporting, streams
-from keras_lattice._backend import Tensor, ops
+from keras_lattice import _backend, checks, streams
+from keras_lattice._backend import Tensor, exporting, ops
+from keras_lattice._base.layer import BaseLayer, Shape
 from keras_lattice._tokens.numbering import Numbering
 from keras_lattice.lattices.base import reshape_last
 from keras_lattice.layers import _cloning
@@ -16,7 +17,6 @@ from keras_lattice.layers._channels import Channels
 from keras_lattice.layers.base import clear_masked
 from keras_lattice.layers.lattice_detokenizer import LatticeDetokenizer
 from keras_lattice.metrics import LayerUsage
-from keras_lattice.networks.base import BaseLayer, Shape
 
 MAX_TRACKED_VOCABULARY = 2**24
 # Inputs this many times narrower or wider than the words get a warning. By then a few dozen words

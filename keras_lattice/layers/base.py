@@ -9,11 +9,9 @@ import numpy as np
 
 from keras_lattice import _backend, checks
 from keras_lattice._backend import Tensor, as_words, ops
+from keras_lattice._base.layer import BaseLayer, Shape
 from keras_lattice.lattices import Lattice, NoiseKey, get_lattice
 from keras_lattice.layers._channels import Channels
-from keras_lattice.networks.base import BaseLayer, FullPrecisionLayer, Shape, serializable
-
-__all__ = ["FullPrecisionLayer", "LatticeLayer", "Scale", "Shape", "serializable"]
 
 Scale = float | Sequence[float]
 

@@ -7,7 +7,7 @@ import numpy as np
 from keras import ops
 
 from keras_lattice import _backend
-from keras_lattice.networks.base import BaseLayer, Shape, serializable
+from keras_lattice._base.layer import BaseLayer, Shape, serializable
 from keras_lattice_runtime import _checks as checks
 from keras_lattice_runtime._directions import extra_pull
 

@@ -7,18 +7,11 @@ import numpy as np
 
 from keras_lattice import _backend, checks, streams
 from keras_lattice._backend import Tensor, ops
+from keras_lattice._base.layer import Shape, serializable
+from keras_lattice._base.setting import Setting
 from keras_lattice.lattices import Code, Lattice, NoiseKey, ProductLattice
 from keras_lattice.lattices.noise import row_seeds
-from keras_lattice.layers.base import (
-    LatticeLayer,
-    Scale,
-    Shape,
-    clear_masked,
-    fresh_key,
-    resolve_seed,
-    serializable,
-)
-from keras_lattice.networks.setting import Setting
+from keras_lattice.layers.base import LatticeLayer, Scale, clear_masked, fresh_key, resolve_seed
 
 
 @serializable

@@ -7,12 +7,12 @@ import numpy as np
 
 from keras_lattice import _backend, checks
 from keras_lattice._backend import Tensor, ops
+from keras_lattice._base.layer import serializable
 from keras_lattice._tokens.box_code import checked_levels
 from keras_lattice._tokens.numbering import Numbering
 from keras_lattice.lattices.base import constant_like
 from keras_lattice.layers._channels import CHANNELS_LAST
 from keras_lattice.layers._tokenizer import Tokenizer
-from keras_lattice.networks.base import serializable
 
 # The original form stretches `tanh` by this factor, so that it can reach the outermost levels.
 _STRETCH = 1.001

@@ -9,9 +9,9 @@ from keras import ops
 
 from keras_lattice import _backend, checks
 from keras_lattice._backend import Tensor
+from keras_lattice._base.layer import BaseLayer, Shape, serializable
 from keras_lattice.layers._bounds import bounded
 from keras_lattice.layers._channels import Channels
-from keras_lattice.networks.base import BaseLayer, Shape, serializable
 
 # These three have the values that tensorflow-compression and CompressAI use.
 _PEDESTAL = 2.0**-36  # It is added under the root, so that a parameter of 0 still has a gradient.

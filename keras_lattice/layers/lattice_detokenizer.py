@@ -6,8 +6,8 @@ from typing import Any
 import keras
 
 from keras_lattice._backend import Tensor
+from keras_lattice._base.layer import BaseLayer, Shape, serializable
 from keras_lattice.layers import _cloning
-from keras_lattice.networks.base import BaseLayer, Shape, serializable
 
 
 @serializable

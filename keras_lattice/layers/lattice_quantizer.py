@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from keras_lattice import _backend, exporting
-from keras_lattice._backend import Tensor, ops
+from keras_lattice import _backend
+from keras_lattice._backend import Tensor, exporting, ops
+from keras_lattice._base.layer import Shape, serializable
 from keras_lattice.lattices import Lattice, ProductLattice
 from keras_lattice.lattices.base import is_resolved
-from keras_lattice.layers.base import LatticeLayer, Scale, Shape, clear_masked, serializable
+from keras_lattice.layers.base import LatticeLayer, Scale, clear_masked
 
 
 @serializable

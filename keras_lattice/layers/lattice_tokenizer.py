@@ -11,6 +11,8 @@ import numpy as np
 
 from keras_lattice import _backend, checks
 from keras_lattice._backend import Tensor, ops
+from keras_lattice._base.layer import serializable
+from keras_lattice._base.setting import Setting
 from keras_lattice._tokens.box_code import BoxCode
 from keras_lattice._tokens.numbering import Numbering
 from keras_lattice._tokens.quotient import Modulus
@@ -21,8 +23,6 @@ from keras_lattice.layers._channels import CHANNELS_LAST, DefaultName
 from keras_lattice.layers._tokenizer import MAX_TRACKED_VOCABULARY as MAX_TRACKED_VOCABULARY
 from keras_lattice.layers._tokenizer import Tokenizer
 from keras_lattice.layers.base import fresh_key, resolve_seed
-from keras_lattice.networks.base import serializable
-from keras_lattice.networks.setting import Setting
 
 
 class _DefaultNumber(int):

@@ -7,11 +7,11 @@ import numpy as np
 
 from keras_lattice import _backend, checks
 from keras_lattice._backend import Tensor, ops
+from keras_lattice._base.layer import serializable
 from keras_lattice._tokens import leech_numbering, leech_search
 from keras_lattice._tokens.numbering import Numbering
 from keras_lattice.layers._channels import CHANNELS_LAST
 from keras_lattice.layers._tokenizer import Tokenizer
-from keras_lattice.networks.base import serializable
 
 # A vector whose entries are all below this has no direction that float32 can be trusted to find.
 _NO_DIRECTION = 1e-30

@@ -11,11 +11,11 @@ import numpy as np
 from keras_lattice import _backend, checks, streams
 from keras_lattice._backend import Tensor, ops
 from keras_lattice._backend import training as engine
+from keras_lattice._base.layer import Shape
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.lattices.base import reshape_last
 from keras_lattice.models import _conditions, architectures, likelihoods, wiring
 from keras_lattice.models.trainer import Costs, Trainer
-from keras_lattice.networks.base import Shape
 
 
 class Relaxation(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from keras_lattice import _backend, backend, checks, streams
-from keras_lattice._backend import Tensor
+from keras_lattice import _backend, checks, streams
+from keras_lattice._backend import Tensor, support
 from keras_lattice._backend import training as engine
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.lattices.noise import row_seeds
@@ -216,7 +216,7 @@ class Autoencoder(Assembly):
         if format != "tf_saved_model" or kwargs:
             super().export(filepath, format, verbose, **kwargs)
             return
-        backend.require_tensorflow("Exporting a VAE")
+        support.require_tensorflow("Exporting a VAE")
         from keras_lattice.models import serving
 
         serving._export(self, filepath, bool(verbose))

@@ -6,11 +6,11 @@ import numpy as np
 
 from keras_lattice import checks
 from keras_lattice._backend import Tensor, ops
+from keras_lattice._base.layer import serializable
+from keras_lattice._base.setting import Setting
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.models import wiring
 from keras_lattice.models.autoencoder import Autoencoder, Relaxation
-from keras_lattice.networks.base import serializable
-from keras_lattice.networks.setting import Setting
 
 
 @serializable

@@ -12,8 +12,8 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_lattice import _backend, backend, checks, streams
-from keras_lattice._backend import training
+from keras_lattice import _backend, checks, streams
+from keras_lattice._backend import support, training
 from keras_lattice.models import _conditions
 
 # Returns a batch of examples in the model's own shape, or raises.
@@ -106,7 +106,7 @@ def _dataset(x: Any, conform: Conform, check: _CheckBatch, model: Any) -> Any:
     def checked(*element: Any) -> tuple[Any, ...]:
         batch = element if len(element) > 1 else element[0]
         parts = list(map(tf.ensure_shape, read(batch), shapes))
-        if backend.is_tensorflow():
+        if support.is_tensorflow():
             parts = [conform(parts[0]), *(_conditions.as_tensor(part, size) for part in parts[1:])]
         else:
             # Another back end's ops cannot run in TensorFlow's pipeline.

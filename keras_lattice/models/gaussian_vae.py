@@ -9,11 +9,11 @@ import numpy as np
 from keras_lattice import _backend, checks
 from keras_lattice._backend import Tensor, ops
 from keras_lattice._backend import training as engine
+from keras_lattice._base.layer import serializable
 from keras_lattice.distributions import _sampling
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.models import wiring
 from keras_lattice.models.autoencoder import Autoencoder, Relaxation
-from keras_lattice.networks.base import serializable
 from keras_lattice.networks.mixture_network import MixtureNetwork
 
 INITIAL_STDDEV = 0.3

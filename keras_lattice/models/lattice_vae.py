@@ -13,6 +13,7 @@ import numpy as np
 from keras_lattice import _backend, checks, streams
 from keras_lattice._backend import Tensor, ops
 from keras_lattice._backend import training as engine
+from keras_lattice._base.layer import serializable
 from keras_lattice.compression.example_codec import ExampleCodec
 from keras_lattice.compression.latent_model import LatentModel, fingerprint
 from keras_lattice.distributions import sampled_log_density
@@ -22,7 +23,6 @@ from keras_lattice.layers.lattice_prior import KINDS
 from keras_lattice.models import _conditions, conversion, refinement, sparsity, wiring
 from keras_lattice.models.autoencoder import Autoencoder, Relaxation
 from keras_lattice.models.gaussian_vae import INITIAL_STDDEV, GaussianVAE, normal_divergence
-from keras_lattice.networks.base import serializable
 from keras_lattice_runtime._klt.container import Content, as_file
 
 METHODS = ("direct", "gaussian_proxy")

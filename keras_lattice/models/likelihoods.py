@@ -10,10 +10,10 @@ import numpy as np
 
 from keras_lattice import _backend, checks
 from keras_lattice._backend import Tensor, ops
+from keras_lattice._base.layer import BaseLayer, Shape, serializable
 from keras_lattice.compression.data_model import DataModel, _ClassModel
 from keras_lattice.distributions.logistic_mixture import LOG_SCALE_LIMIT, log_logistic_interval
 from keras_lattice.models._moments import Moments
-from keras_lattice.networks.base import BaseLayer, Shape, serializable
 
 __all__ = ["Bernoulli", "Categorical", "DiscretizedLogistic", "Gaussian", "Likelihood"]
 

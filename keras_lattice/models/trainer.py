@@ -11,11 +11,11 @@ import numpy as np
 from keras_lattice import _backend, checks, streams
 from keras_lattice._backend import Tensor, ops
 from keras_lattice._backend import training as engine
+from keras_lattice._base.layer import BaseLayer
+from keras_lattice._base.setting import Setting
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.layers.base import resolve_seed
 from keras_lattice.models import _conditions, feeding
-from keras_lattice.networks.base import BaseLayer
-from keras_lattice.networks.setting import Setting
 
 
 class Costs(NamedTuple):

@@ -6,16 +6,16 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_lattice import _backend, checks, exporting
-from keras_lattice._backend import Tensor, ops
+from keras_lattice import _backend, checks
+from keras_lattice._backend import Tensor, exporting, ops
 from keras_lattice._backend import training as engine
+from keras_lattice._base.layer import serializable
+from keras_lattice._base.setting import Setting
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.lattices.base import batched_like, reshape_last
 from keras_lattice.layers.lattice_quantizer import substitute
 from keras_lattice.metrics import CodeUsage
 from keras_lattice.models.autoencoder import Autoencoder, Relaxation
-from keras_lattice.networks.base import serializable
-from keras_lattice.networks.setting import Setting
 
 # A vector is restarted when it gets less than this fraction of an even share of the inputs.
 _DEAD_SHARE = 0.1

@@ -6,7 +6,7 @@ import keras
 
 from keras_lattice import checks
 from keras_lattice._backend import Tensor, ops
-from keras_lattice.networks.base import BaseLayer, Shape, serializable
+from keras_lattice._base.layer import BaseLayer, Shape, serializable
 
 
 @serializable

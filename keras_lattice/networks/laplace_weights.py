@@ -3,8 +3,8 @@
 import numpy as np
 
 from keras_lattice._backend import ops
+from keras_lattice._base.layer import BaseLayer, Shape
 from keras_lattice.distributions import LaplaceLaw
-from keras_lattice.networks.base import BaseLayer, Shape
 
 
 class LaplaceWeights(BaseLayer):

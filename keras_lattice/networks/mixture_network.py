@@ -6,9 +6,9 @@ import numpy as np
 
 from keras_lattice import _backend
 from keras_lattice._backend import Tensor, ops
+from keras_lattice._base.layer import BaseLayer, Shape
 from keras_lattice.distributions import LogisticMixture, SequentialLaw
 from keras_lattice.lattices.base import reshape_last
-from keras_lattice.networks.base import BaseLayer, Shape
 
 MAX_DEFAULT_UNITS = 512
 

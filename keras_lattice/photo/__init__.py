@@ -2,17 +2,17 @@
 
 import pkgutil
 
-from keras_lattice import backend
+from keras_lattice._backend import support
 from keras_lattice_runtime.photo import Picture, SizeError, read, write
 
 __all__ = ["Picture", "SizeError", "read", "write"]
 
-if backend.is_tensorflow():
+if support.is_tensorflow():
     from keras_lattice.photo.codec import PhotoCodec
 
     __all__ += ["PhotoCodec"]
 else:
     # `keras_lattice_runtime.PhotoCodec` compresses and decompresses beside any back end.
-    __getattr__ = backend.refuse(
+    __getattr__ = support.refuse(
         __name__, ["PhotoCodec", *(module.name for module in pkgutil.iter_modules(__path__))]
     )

@@ -8,11 +8,12 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice import checks, exporting
+from keras_lattice import checks
+from keras_lattice._backend import exporting
+from keras_lattice._backend.training import BuildsItself
+from keras_lattice._base.layer import BaseLayer, Shape, serializable
 from keras_lattice.entropy import LatticeEntropyModel
-from keras_lattice.internals import BuildsItself
 from keras_lattice.models import feeding
-from keras_lattice.networks.base import BaseLayer, Shape, serializable
 from keras_lattice.photo import _inputs as inputs
 from keras_lattice.photo import network, objective, pyramid, serving
 from keras_lattice_runtime import _files as files

@@ -12,7 +12,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice.networks.base import Shape
+from keras_lattice._base.layer import Shape
 from keras_lattice_runtime.photo._layout import BITS_OF_ONE, OCTAVE
 from keras_lattice_runtime.photo._layout import GRID as GRID
 from keras_lattice_runtime.photo._layout import LIMIT as LIMIT

@@ -15,7 +15,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice.networks.base import Shape
+from keras_lattice._base.layer import Shape
 from keras_lattice.photo import fixed_point, wavelet
 from keras_lattice.photo.fixed_point import Convolution, compand, magnitude, on_grid
 from keras_lattice_runtime.photo import _layout as layout

@@ -12,8 +12,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice import _checkpoints as checkpoints
 from keras_lattice import checks
+from keras_lattice.models import _checkpoints as checkpoints
 from keras_lattice.photo import crops
 from keras_lattice.photo.codec import PhotoCodec
 from keras_lattice_runtime import _files as files

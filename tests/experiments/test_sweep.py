@@ -8,7 +8,8 @@ import pytest
 from markdown_it import MarkdownIt
 
 import keras_lattice as kl
-from keras_lattice import cli, data
+import keras_lattice_cli as cli
+from keras_lattice import data
 from keras_lattice.experiments import report, results, sweep, training
 from keras_lattice.experiments.protocol import METHODS, PAPER_RATES, Cell, Protocol, Run
 from tests.common import ROOT, run_python

@@ -8,9 +8,9 @@ import tensorflow as tf
 
 import keras_lattice as kl
 from keras_lattice import data
-from keras_lattice._checkpoints import FILE_NAME
 from keras_lattice.experiments import training
 from keras_lattice.experiments.resuming import Resume
+from keras_lattice.models._checkpoints import FILE_NAME
 from tests.helpers import stripes
 from tests.runtime.disks import full_after
 

@@ -11,8 +11,8 @@ import tensorflow as tf
 from PIL import Image
 
 import keras_lattice as kl
-from keras_lattice import cli
-from keras_lattice._checkpoints import FILE_NAME
+import keras_lattice_cli as cli
+from keras_lattice.models._checkpoints import FILE_NAME
 from keras_lattice.photo import crops, training
 from keras_lattice_runtime.photo import _shipped as shipped
 from tests.common import ROOT

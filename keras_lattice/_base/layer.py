@@ -6,7 +6,8 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_lattice import _backend, exporting
+from keras_lattice import _backend
+from keras_lattice._backend import exporting
 
 Shape = tuple[int | None, ...]
 
@@ -71,12 +72,6 @@ class BaseLayer(_backend.LayerMixin, keras.layers.Layer):
             if "quantized" in state and not layer.quantization_mode:
                 options = keras.saving.deserialize_keras_object(state["quantization_config"])
                 layer.quantize(state["quantized"], config=options)
-
-
-class FullPrecisionLayer(BaseLayer):
-    """A released name, for subclasses outside this library."""
-
-    _keeps_precision = True
 
 
 def _sublayers(layer: keras.layers.Layer, prefix: str = "") -> Iterator[tuple[str, Any]]:

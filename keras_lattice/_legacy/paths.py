@@ -13,26 +13,33 @@ _RUNTIME = "keras_lattice_runtime."
 # Each old path, below `keras_lattice`, and the modules that now hold its names. The last of
 # them wins where two have the same name.
 MOVED = {
+    "_checkpoints": ["models._checkpoints"],
+    "archives": ["data._archives"],
+    "backend": ["_backend.support"],
+    "cli": ["_legacy.cli"],
     "compression.arithmetic": [_RUNTIME + "_klt.arithmetic"],
     "compression.coder": [_RUNTIME + "_klt.coder"],
     "compression.container": [_RUNTIME + "_klt.container"],
     "data.depth": [_RUNTIME + "photo._depth"],
     "data.images": [_RUNTIME + "photo._images"],
     "data.readers": [_RUNTIME + "_readers"],
-    "entropy.arrays": ["entropy._released"],
-    "entropy.fitting": [_RUNTIME + "entropy._fitting", "entropy._released"],
-    "entropy.frequencies": [_RUNTIME + "entropy._frequencies", "entropy._released"],
+    "entropy._released": ["_legacy.entropy"],
+    "entropy.arrays": ["_legacy.entropy"],
+    "entropy.fitting": [_RUNTIME + "entropy._fitting", "_legacy.entropy"],
+    "entropy.frequencies": [_RUNTIME + "entropy._frequencies", "_legacy.entropy"],
     "entropy.header": [_RUNTIME + "entropy._header"],
     "entropy.passes": [_RUNTIME + "entropy._passes"],
     "entropy.stacks": [_RUNTIME + "entropy._stacks"],
-    "entropy.stream": [_RUNTIME + "entropy._stream", "entropy._released"],
+    "entropy.stream": [_RUNTIME + "entropy._stream", "_legacy.entropy"],
     "entropy.tables": [_RUNTIME + "entropy._tables"],
-    "experiments.archives": ["archives"],
+    "experiments.archives": ["data._archives"],
     "experiments.data": ["data.splits", "data.downloads"],
     "experiments.photo_report": [_RUNTIME + "photo._report"],
     "experiments.readers": [_RUNTIME + "_readers", _RUNTIME + "photo._images"],
     "experiments.sources": ["data.sources"],
+    "exporting": ["_backend.exporting"],
     "files": [_RUNTIME + "_files"],
+    "internals": ["_backend", "_backend.training"],
     "lattices.box_code": ["_tokens.box_code"],
     "lattices.levels": ["_tokens.levels"],
     "lattices.numbering": ["_tokens.numbering"],
@@ -50,28 +57,36 @@ MOVED = {
     "layers.theta_weights": ["networks.theta_weights"],
     "models.networks": ["models.architectures"],
     "models.replicas": ["_backend.training.tensorflow"],
-    "photo.coding": ["photo._released"],
+    "moved": ["_legacy.paths"],
+    "networks.base": ["_base.layer"],
+    "networks.composite": ["_legacy.layers"],
+    "networks.setting": ["_base.setting"],
+    "photo._released": ["_legacy.photo"],
+    "photo.coding": ["_legacy.photo"],
     "photo.container": [_RUNTIME + "photo._container"],
-    "photo.engine": ["photo._released"],
+    "photo.engine": ["_legacy.photo"],
     "photo.peers": [_RUNTIME + "photo._peers"],
     "photo.pictures": [_RUNTIME + "photo._pictures"],
     "photo.quality": [_RUNTIME + "photo._quality"],
     "photo.shipped": [_RUNTIME + "photo._shipped"],
-    "photo.tiles": ["photo._released"],
+    "photo.tiles": ["_legacy.photo"],
     "photo.transfers": [_RUNTIME + "photo._transfers"],
+}
+
+# Modules that have lost names, and where those live now. `import keras_lattice` loads each key.
+_LOST_NAMES = {
+    "_base.layer": ["_legacy.layers"],
+    "layers.base": ["_base.layer", "_legacy.layers"],
 }
 
 
 class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     def find_spec(self, name: str, *_: Any, **__: Any) -> importlib.machinery.ModuleSpec | None:
         is_moved = name.startswith(_PREFIX) and name.removeprefix(_PREFIX) in MOVED
-        return importlib.machinery.ModuleSpec(name, self) if is_moved else None
+        return importlib.machinery.ModuleSpec(name, self, origin=__file__) if is_moved else None
 
     def exec_module(self, module: ModuleType) -> None:
-        homes = [
-            importlib.import_module(home if home.startswith(_RUNTIME) else _PREFIX + home)
-            for home in MOVED[module.__name__.removeprefix(_PREFIX)]
-        ]
+        homes = _homes(MOVED, module.__name__)
         if len(homes) == 1:
             # The old path is the module itself, so that a name set through one shows in the other.
             sys.modules[module.__name__] = homes[0]
@@ -81,21 +96,35 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
             names = [name for name in vars(home) if name[0] != "_" or name == "__getattr__"]
             vars(module).update({name: vars(home)[name] for name in names})
 
+    def get_code(self, name: str) -> Any:
+        """Lets `python -m` run a module by its old path."""
+        home: Any = _homes(MOVED, name)[-1]
+        return home.__spec__.loader.get_code(home.__name__)
+
 
 def install() -> None:
     """Makes the old paths importable, and attributes of the packages that are loaded."""
     sys.meta_path.append(_Importer())
-    for parent in {(_PREFIX + path).rpartition(".")[0] for path in MOVED} & sys.modules.keys():
-        namespace = vars(sys.modules[parent])
-        namespace["__getattr__"] = _finding_old_paths(parent, namespace.get("__getattr__"))
+    parents = {(_PREFIX + path).rpartition(".")[0] for path in MOVED} & sys.modules.keys()
+    for module in parents | {_PREFIX + path for path in _LOST_NAMES}:
+        namespace = vars(sys.modules[module])
+        namespace["__getattr__"] = _finding_old_names(module, namespace.get("__getattr__"))
 
 
-def _finding_old_paths(parent: str, otherwise: Any) -> Any:
+def _homes(table: dict[str, list[str]], module: str) -> list[ModuleType]:
+    paths = table.get(module.removeprefix(_PREFIX), [])
+    return [importlib.import_module(p if p.startswith(_RUNTIME) else _PREFIX + p) for p in paths]
+
+
+def _finding_old_names(module: str, otherwise: Any) -> Any:
     def find(name: str) -> Any:
-        if f"{parent}.{name}".removeprefix(_PREFIX) in MOVED:
-            return importlib.import_module(f"{parent}.{name}")
+        if f"{module}.{name}".removeprefix(_PREFIX) in MOVED:
+            return importlib.import_module(f"{module}.{name}")
+        for home in [] if name.startswith("_") else _homes(_LOST_NAMES, module):
+            if name in vars(home):
+                return vars(home)[name]
         if otherwise:
             return otherwise(name)
-        raise AttributeError(f"module {parent!r} has no attribute {name!r}")
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
     return find

@@ -1,4 +1,4 @@
-"""Names of the first release that the package itself has no use for. `moved.py` leads here."""
+"""What earlier releases offered in `entropy.arrays`, `fitting`, `frequencies` and `stream`."""
 
 from collections.abc import Callable
 from typing import Any

@@ -15,7 +15,8 @@ from typing import Any
 
 import keras
 
-from keras_lattice import _backend, backend
+from keras_lattice import _backend
+from keras_lattice._backend import support
 
 _SAVED_MODEL = "tf_saved_model"
 _REFUSAL = "cannot be exported correctly"
@@ -40,8 +41,8 @@ def install() -> None:
     def noting_export(
         self: keras.Model, filepath: Any, format: str = _SAVED_MODEL, *args: Any, **kwargs: Any
     ) -> Any:
-        if not backend.is_tensorflow() and _holds_our_layer(self):
-            backend.require_tensorflow("Exporting the layers of keras_lattice")
+        if not support.is_tensorflow() and _holds_our_layer(self):
+            support.require_tensorflow("Exporting the layers of keras_lattice")
         previous = _CURRENT.format, _CURRENT.has_integer_activations
         _CURRENT.format = format
         _CURRENT.has_integer_activations = kwargs.get("representative_dataset") is not None

@@ -1,0 +1,1 @@
+"""What every layer and model of this library is built on."""

@@ -1,5 +1,0 @@
-"""The released name of `BaseLayer`."""
-
-from keras_lattice.networks.base import BaseLayer
-
-Composite = BaseLayer
