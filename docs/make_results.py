@@ -7,16 +7,44 @@ from collections import defaultdict
 from pathlib import Path
 
 from keras_lattice.experiments import report, results
+from keras_lattice.experiments.protocol import ARCHITECTURES, METHODS, Cell, select
+from keras_lattice.experiments.published import published_nll
 from keras_lattice_runtime import _files as files
 
 DOCS = Path(__file__).parent
 PAGE = DOCS / "benchmarks" / "results.md"
 RUNS = DOCS / "benchmarks" / "runs"
+DATA_SETS = ("binarized_mnist", "omniglot")
 SWEEPS = ("reproduction", "converged")
 
 
 def sweep(name: str) -> report.Runs:
     return report.group(results.read(RUNS / f"{name}.jsonl"))
+
+
+def every_cell() -> report.Runs:
+    return {cell: runs for name in SWEEPS for cell, runs in sweep(name).items()}
+
+
+def paper_table(data: str, samples: int) -> str:
+    """Returns one data set's test NLLs beside the paper's, with the 80-epoch columns in bold."""
+    runs, converged = every_cell(), sweep("converged")
+    sizes = sorted({cell.latent_dim for cell in runs})
+    columns = [(architecture, size) for architecture in ARCHITECTURES for size in sizes]
+
+    def heading(architecture: str, size: int) -> str:
+        bold = "**" * (Cell(data, architecture, size, "E8") in converged)
+        return f"{bold}{architecture} {size}{bold}"
+
+    def entry(cell: Cell) -> str:
+        best = select([run for run in runs[cell] if samples == 1 or "test_gain" in run])
+        if not best:
+            return "diverged"
+        nll = best["test_nll"] - (best["test_gain"] if samples > 1 else 0)
+        return f"{nll:.2f} ({published_nll(cell, samples):.2f})"
+
+    rows = [[m, *(entry(Cell(data, *column, m)) for column in columns)] for m in METHODS]
+    return report.markdown([data, *(heading(*column) for column in columns)], rows) + "\n"
 
 
 def flags(record: results.Record) -> str:
@@ -60,8 +88,9 @@ def recipes() -> str:
 
 
 def render() -> str:
-    tables = {name: report.tables(sweep(name), level=4) for name in SWEEPS}
-    tables["recipes"] = recipes()
+    tables = {"recipes": recipes()}
+    for name, samples in (("paper", 1), ("bounds", 10_000)):
+        tables[name] = "\n".join(paper_table(data, samples) for data in DATA_SETS)
     return re.sub(
         r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)",
         lambda match: f"{match[1]}\n{tables[match[2]]}\n{match[3]}",
@@ -72,5 +101,4 @@ def render() -> str:
 
 if __name__ == "__main__":
     files.write_text(PAGE, render())
-    every_cell = {cell: runs for name in SWEEPS for cell, runs in sweep(name).items()}
-    report.plot(every_cell, DOCS / "images" / "nll_against_nsm.png")
+    report.plot(every_cell(), DOCS / "images" / "nll_against_nsm.png")

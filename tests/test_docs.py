@@ -19,7 +19,8 @@ from tests.helpers import stripes
 from tests.pages import DOCS, PAGES, README, blocks, commands, page_name, run_page
 from tests.photo.samples import photo
 
-SERVING = DOCS / "guides/serving.md"  # Its own test runs it.
+# These two have tests of their own.
+SERVING, TUTORIAL = DOCS / "guides/serving.md", DOCS / "guides/tutorial.md"
 
 
 @pytest.fixture(autouse=True)
@@ -28,12 +29,22 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "python") and p != SERVING], ids=page_name
+    "page",
+    [page for page in PAGES if blocks(page, "python") and page not in (SERVING, TUTORIAL)],
+    ids=page_name,
 )
 @pytest.mark.slow
 @pytest.mark.usefixtures("eagerly")
 def test_python_runs(page, one_strategy):
     run_page(page)
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_and_draws_its_pictures(tmp_path):
+    runpy.run_path(str(DOCS / "make_tutorial.py"))["main"](tmp_path)
+    shown = re.findall(r"tutorial_\w+\.png", TUTORIAL.read_text("utf-8"))
+    assert sorted(shown) == sorted(path.name for path in tmp_path.iterdir())
+    assert all(np.asarray(Image.open(name).convert("L")).std() > 10 for name in shown)
 
 
 @pytest.mark.slow
@@ -66,7 +77,7 @@ def test_the_vector_commands_run(rng):
     notes = (f'n{i},ann,{2000 + i},"{x.tolist()}"\n' for i, x in enumerate(embeddings))
     Path("notes.csv").write_text("id,user,year,embedding\n" + "".join(notes))
     Path("edits.jsonl").write_text(json.dumps({"id": "n7", "user": "bob", "e": [*embeddings[7]]}))
-    text = "".join(blocks(DOCS / "guides/vector_files.md", "bash"))
+    text = "".join(blocks(DOCS / "reference/vector_files.md", "bash"))
     for arguments in commands(text, "keras-lattice"):
         assert cli.main(arguments) == 0
     assert np.load("restored.npy").shape == (205, 48)
