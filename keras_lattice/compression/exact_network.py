@@ -29,8 +29,8 @@ def reproducible(network: keras.Layer) -> Callable[..., Any]:
 
     Args:
         network: A built model or layer. It may have several inputs and outputs, and layers of
-            your own whose `call` uses `keras.ops`. docs/guides/reproducible.md lists what can be
-            copied.
+            your own whose `call` uses `keras.ops`. docs/reference/reproducible.md lists what can
+            be copied.
 
     Returns:
         A function that takes the network's arguments, as arrays or tensors with the examples first.
@@ -120,7 +120,7 @@ def _refusing(function: Function, /, *args: Any, **kwargs: Any) -> Any:
     try:
         return function(*args, **kwargs)
     except NotReproducibleError as error:
-        expected = "made of the layers and ops that docs/guides/reproducible.md lists"
+        expected = "made of the layers and ops that docs/reference/reproducible.md lists"
         raise ValueError(f"`network` must be {expected}. Received: the {error}") from None
 
 
