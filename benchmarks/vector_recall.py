@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import vector_peers
 import vector_sets
-from keras_lattice_runtime.vectors._trellis import MAX_BITS, TABLE_UNIT
 from vector_sets import NEIGHBOURS, VectorSet
 
 import keras_lattice_runtime as rt
