@@ -119,10 +119,10 @@ class VectorCodec:
         codes: ArrayLike,
         k: int = 10,
         *,
-        probes: int | None = None,
-        allowed: ArrayLike | None = None,
         exhaustive: bool = False,
         progress: bool = True,
+        probes: int | None = None,
+        allowed: ArrayLike | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Finds the `k` codes that suit each query best.
 
@@ -134,12 +134,12 @@ class VectorCodec:
             queries: `(queries, dim)`.
             codes: What `encode` returned. It may be memory-mapped.
             k: How many rows to return for each query.
+            exhaustive: Scan every row, whatever `probes` says.
+            progress: Whether long work shows a bar on standard error.
             probes: Scan only the rows of so many clusters, the nearest to the query. That is
                 faster, and misses some rows. If they hold fewer than `k` allowed rows, the next
                 clusters are scanned too. By default every row is scanned.
             allowed: The only rows that may be returned: a boolean for each row, or row numbers.
-            exhaustive: Scan every row, whatever `probes` says.
-            progress: Whether long work shows a bar on standard error.
 
         Returns:
             `scores`, float32, and `rows`, int64, both `(queries, k)` and best first, as in faiss.

@@ -93,7 +93,8 @@ class Trial:
         )
 
     def _recall(self, rows: Rows, probes: int | None) -> float:
-        found = rows.search(self.queries, self.k + 1, probes)[1]
+        finds_itself = bool(self._own[0] >= 0)
+        found = rows.search(self.queries, self.k + finds_itself, probes)[1]
         others = np.argsort(found == self._own[:, None], axis=1, kind="stable")[:, : self.k]
         found = np.take_along_axis(found, others, axis=1)
         return float(np.take_along_axis(self._is_near, found, axis=1).mean())

@@ -104,10 +104,10 @@ class VectorIndex:
         queries: ArrayLike,
         k: int = 10,
         *,
-        probes: int | None = None,
-        allowed: ArrayLike | None = None,
         exhaustive: bool = False,
         progress: bool = True,
+        probes: int | None = None,
+        allowed: ArrayLike | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Returns the scores and numbers of each query's best rows. See `VectorCodec.search`.
 

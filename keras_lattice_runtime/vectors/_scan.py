@@ -210,7 +210,7 @@ class _Tile(NamedTuple):
 def _open(
     segment: Segment, is_l2: bool, bases: np.ndarray, query: int, low: int, high: int, tile: _Tile
 ) -> int:
-    """Starts a tile on the places from `low` to `high`. Returns how many blocks have rows to scan."""
+    """Starts a tile on the places from `low` to `high`. Returns how many blocks to scan."""
     first, place, count = low - low % WIDTH, low, 0
     while place < high:
         cluster = segment.clusters[uint64(place)]

@@ -90,11 +90,17 @@ def test_duplicates_do_not_lower_the_reported_recall(run):
 @pytest.mark.slow
 def test_compare_gives_a_table_and_a_plot(run):
     table = run("compare x.npy --queries queries.csv --out results")
-    recalls = dict(re.findall(r"^\| (\d+) .* ([\d.]+) \|$", table, re.M))
+    sizes, searches = table.split("| probes |")
+    recalls = dict(re.findall(r"^\| (\d+) .* ([\d.]+) \|$", sizes, re.M))
     assert list(recalls) == ["8", "16", "24", "32", "48", "64"]
     codec = rt.VectorCodec.fit(X, 16)
-    found = codec.search(QUERIES, codec.encode(X))[1]
-    assert recalls["16"] == f"{overlap(found, nearest(QUERIES, X, 'cosine')):.3f}"
+    timed = re.findall(r"^\| 16 \| (\w+) \| ([\d.]+) \| ([\d.]+) \|$", searches, re.M)
+    assert [probes for probes, _, _ in timed] == ["4", "16", "64", "all"]
+    for probes, (_, recall, milliseconds) in zip((4, 16, 64, None), timed, strict=True):
+        found = codec.search(QUERIES, codec.encode(X), probes=probes)[1]
+        assert recall == f"{overlap(found, nearest(QUERIES, X, 'cosine')):.3f}"
+        assert float(milliseconds) > 0
+    assert recalls["16"] == recall
     assert Path("results/table.md").read_text() in table
     assert Path("results/recall.png").read_bytes().startswith(b"\x89PNG")
     assert "--overwrite" in run("compare x.npy --out results", 1)
