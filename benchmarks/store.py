@@ -35,18 +35,12 @@ BATCH, FILTERED_QUERIES, CHANGES, REPLACEMENTS = 1000, 100, 100, 3
 # Enough for a store to fit its codec.
 ROWS_TO_WARM_UP = 5000
 LARGE_STORES, TINY_STORES = (100_000, 1_000_000), (100, 5000)
-clock = time.perf_counter
-
-
-def use_clock(chosen: Callable[[], float]) -> None:
-    global clock
-    clock = chosen
 
 
 def seconds(call: Callable[..., object], *arguments: Any, **named: Any) -> float:
-    start = clock()
+    start = time.perf_counter()
     call(*arguments, **named)
-    return clock() - start
+    return time.perf_counter() - start
 
 
 def batches(count: int) -> Iterator[range]:
@@ -61,7 +55,7 @@ def add_all(add: Callable[[range, np.ndarray], object], rows: np.ndarray) -> Non
 def other_process() -> concurrent.futures.Executor:
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["keras_lattice_runtime.vectors"])
-    return concurrent.futures.ProcessPoolExecutor(1, context, use_clock, (clock,))
+    return concurrent.futures.ProcessPoolExecutor(1, context)
 
 
 def serve(name: str, folder: Path, small: Path, queries: np.ndarray) -> dict[str, Any]:
@@ -256,11 +250,7 @@ def main() -> None:
     parts = ("index", "peers", "use", "size")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--tiny", action="store_true", help="use random vectors, and not SCIFACT")
-    parser.add_argument(
-        "--cpu-time", action="store_true", help="for a busy machine: leave out all waiting"
-    )
     args = parser.parse_args()
-    use_clock(time.process_time if args.cpu_time else time.perf_counter)
     logging.disable()  # The stores grow on purpose, and would say that a refit is due.
     os.environ["OMP_NUM_THREADS"] = "1"
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})

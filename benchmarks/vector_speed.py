@@ -35,6 +35,7 @@ QUERIES_PER_TURN = 50
 LARGEST_PEER, NEAR_ENOUGH = 150, 0.002
 ENCODED_ROWS, SCALED_ROWS = 20_000, (1_000_000, 10_000_000)
 FILTER_SHARES = (1, 0.5, 0.1, 0.01, 0.001)
+TICKS = (0.1, 0.2, 0.5, 1, 2, 5, 10, 20)
 
 
 class Point(NamedTuple):
@@ -170,13 +171,8 @@ def draw(results: dict[str, list[Point]], path: Path) -> None:
                 axes.semilogx(*zip(*curve, strict=True), marker=marker, ms=4, c=colour, label=label)
             axes.set(title=TITLES[name], xlabel="milliseconds for one query", ylim=(0.65, 0.94))
             axes.xaxis.set_major_formatter("{x:g}")
-            axes.set_xticks(
-                [
-                    t
-                    for t in (0.1, 0.2, 0.5, 1, 2, 5, 10)
-                    if axes.get_xlim()[0] < t < axes.get_xlim()[1]
-                ]
-            )
+            left, right = axes.get_xlim()
+            axes.set_xticks([tick for tick in TICKS if left < tick < right])
             axes.minorticks_off()
             axes.grid(alpha=0.3)
         panels[0].set_ylabel("share of the true 10 nearest found")
