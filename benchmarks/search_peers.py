@@ -57,15 +57,14 @@ def from_faiss(rows: np.ndarray, folder: Path, cluster_counts: list[int]) -> Ite
 def from_turbovec(rows: np.ndarray, folder: Path) -> Iterator[Index]:
     from turbovec import TurboQuantIndex
 
-    for bits in (2, 3):
-        path = folder / f"turbovec{bits}.tv"
-        if not path.exists():
-            built = TurboQuantIndex(rows.shape[1], bits)
-            built.calibrate(rows[:MIN_TRAINING_ROWS])
-            built.add(rows)
-            built.write(str(path))
-        search = functools.partial(_search_turbovec, TurboQuantIndex.load(str(path)))
-        yield Index("turbovec", f"{bits} bits", path, path.stat().st_size / len(rows), 0, search)
+    path = folder / "turbovec.tv"
+    if not path.exists():
+        built = TurboQuantIndex(rows.shape[1], 2)  # With 3 bits, a row takes 200 bytes.
+        built.calibrate(rows[:MIN_TRAINING_ROWS])
+        built.add(rows)
+        built.write(str(path))
+    search = functools.partial(_search_turbovec, TurboQuantIndex.load(str(path)))
+    yield Index("turbovec", "2 bits", path, path.stat().st_size / len(rows), 0, search)
 
 
 def from_rabitqlib(rows: np.ndarray, folder: Path, cluster_counts: list[int]) -> Iterator[Index]:

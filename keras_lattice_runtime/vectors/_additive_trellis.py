@@ -191,10 +191,8 @@ def _advance(
             first = square_starts[stage] + middle * _STATES
             even = odd = spread(np.float32(np.inf), CHOICES)
             for oldest in range(CHOICES):
-                source, branch = (
-                    uint64(before + oldest * CHOICES + middle),
-                    first + oldest * CHOICES,
-                )
+                source = uint64(before + oldest * CHOICES + middle)
+                branch = first + oldest * CHOICES
                 even = least(even, load(squares, branch, CHOICES) + costs[source])
                 odd = least(
                     odd, load(squares, branch + _STATES, CHOICES) + costs[source + uint64(1)]

@@ -231,10 +231,8 @@ def fit_each(
             f"{inputs.MAX_DIM:,} axes. Received: shape {np.shape(sample)}"
         )
     sizes = [checks.integer("bytes_per_vector", size, inputs.MIN_BYTES, dim) for size in sizes]
-    metric, seed = (
-        checks.one_of("metric", metric, inputs.METRICS),
-        checks.seed_setting("seed", seed),
-    )
+    metric = checks.one_of("metric", metric, inputs.METRICS)
+    seed = checks.seed_setting("seed", seed)
     wanted = usual_clusters(count) if clusters is None else clusters
     clusters = checks.integer("clusters", wanted, 1, MAX_CLUSTERS)
     return map(VectorCodec, _fitting.fit(vectors, sizes, metric, seed, clusters))

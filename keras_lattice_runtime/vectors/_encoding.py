@@ -102,11 +102,9 @@ def _settle(
     for row in range(len(whole)):
         step, doubt, assured, best = steps[row], doubts[row], -np.inf, -np.inf
         for cluster in range(len(centroids)):
-            lowest = (rough[row, cluster] - doubt * lengths[cluster]) * step - half_energies[
-                cluster
-            ]
-            if lowest > assured:
-                assured = lowest
+            lowest = (rough[row, cluster] - doubt * lengths[cluster]) * step
+            if lowest - half_energies[cluster] > assured:
+                assured = lowest - half_energies[cluster]
         nearest[row] = 0
         for cluster in range(len(centroids)):
             highest = (rough[row, cluster] + doubt * lengths[cluster]) * step

@@ -172,9 +172,8 @@ def _principal_axes(
     moments = choosers.T @ choosers
     variances = np.square(judges @ _eigenvectors(moments)).mean(axis=0, dtype=np.float64)
     variances = _make_falling(variances)
-    return _eigenvectors(
-        moments + judges.T @ judges
-    ), variances / variances.mean() + _VARIANCE_FLOOR
+    axes = _eigenvectors(moments + judges.T @ judges)
+    return axes, variances / variances.mean() + _VARIANCE_FLOOR
 
 
 def _eigenvectors(moments: np.ndarray) -> np.ndarray:

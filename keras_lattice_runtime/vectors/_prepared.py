@@ -122,42 +122,41 @@ class PreparedRows(Rows):
     def _scan_nearest(
         self, allowed: np.ndarray, probes: int, queries: Queries, best: scan.Best, advance: Advance
     ) -> None:
-        tables, is_l2 = scan.Tables.of(self.layout, queries.coordinates), self.model.metric == "l2"
+        tables = scan.Tables.of(self.layout, queries.coordinates)
         probed = scan.nearest_clusters(queries.bases, probes)
-        for segment in self.segments:
-            scan.scan(segment, is_l2, allowed, queries.bases, tables, probed, 0, 0, best)
-            advance(len(probed) * len(segment.places))
+        self._scan_clusters(allowed, queries.bases, tables, probed, best, advance)
+        advance(len(probed) * len(self))
         if scan.NO_ROW not in best.rows[:, 0].tolist():
             return
         # A query that is short of rows takes as many clusters again, until it has enough.
-        for query in np.flatnonzero(best.rows[:, 0] == scan.NO_ROW):
+        for query in np.flatnonzero(best.rows[:, 0] == scan.NO_ROW).tolist():
             one, done = slice(query, query + 1), probes
-            own_tables = tables.of_one(query)
-            own_best = scan.Best(best.merits[one], best.rows[one])
-            order = np.argsort(-queries.bases[one], kind="stable")
+            bases, own_best = queries.bases[one], scan.Best(best.merits[one], best.rows[one])
+            order = np.argsort(-bases, kind="stable")
             while done < self.model.clusters and best.rows[query, 0] == scan.NO_ROW:
                 more, done = order[:, done : 2 * done].copy(), 2 * done
-                for segment in self.segments:
-                    scan.scan(
-                        segment,
-                        is_l2,
-                        allowed,
-                        queries.bases[one],
-                        own_tables,
-                        more,
-                        0,
-                        0,
-                        own_best,
-                    )
-                    advance(0)
+                self._scan_clusters(allowed, bases, tables.of_one(query), more, own_best, advance)
+
+    def _scan_clusters(
+        self,
+        allowed: np.ndarray,
+        bases: np.ndarray,
+        tables: scan.Tables,
+        probed: np.ndarray,
+        best: scan.Best,
+        advance: Advance,
+    ) -> None:
+        is_l2 = self.model.metric == "l2"
+        for segment in self.segments:
+            scan.scan(segment, is_l2, allowed, bases, tables, probed, 0, 0, best)
+            advance(0)  # This gives Ctrl-C its chance.
 
     def _scan_all(
         self, allowed: np.ndarray, queries: Queries, best: scan.Best, advance: Advance
     ) -> None:
         tables, is_l2 = scan.Tables.of(self.layout, queries.coordinates), self.model.metric == "l2"
         probed = scan.nearest_clusters(queries.bases, min(_FIRST_CLUSTERS, self.model.clusters))
-        for segment in self.segments:
-            scan.scan(segment, is_l2, allowed, queries.bases, tables, probed, 0, 0, best)
+        self._scan_clusters(allowed, queries.bases, tables, probed, best, advance)
         work = len(probed) * self.model.size
         step = max(_WORK_PER_CALL // work // WIDTH, 1) * WIDTH
 

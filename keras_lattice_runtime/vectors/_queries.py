@@ -35,11 +35,8 @@ class QueryMaker:
         self._centroids = _in_lanes(model.centroid_steps), model.centroid_units
 
     def __call__(self, vectors: np.ndarray, rows: slice) -> Queries:
-        model = self._model
-        block, is_l2 = (
-            inputs.read_rows("queries", vectors, rows, model.metric),
-            model.metric == "l2",
-        )
+        model, is_l2 = self._model, self._model.metric == "l2"
+        block = inputs.read_rows("queries", vectors, rows, model.metric)
         if is_l2:
             block = model.space.points("queries", block, rows)[0]
         queries = Queries(

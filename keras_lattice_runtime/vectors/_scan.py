@@ -86,7 +86,8 @@ class Tables(NamedTuple):
         return cls(floats, rounded, legs, ends)
 
     def of_one(self, query: int) -> "Tables":
-        return Tables(*(part[query : query + 1] for part in self[:-1]), self.ends)
+        one = slice(query, query + 1)
+        return Tables(self.floats[one], self.rounded[one], self.legs[one], self.ends)
 
 
 @compiled
@@ -125,9 +126,8 @@ def _make_tables(
         floor = 0.0
         for leg in range(len(ends)):
             start, stop = own + (ends[leg - 1] if leg else 0), own + ends[leg]
-            legs[query, leg, _STEP] = step = _widest_span(floats, start, stop) / np.float32(
-                _STEPS_PER_BYTE
-            )
+            step = _widest_span(floats, start, stop) / np.float32(_STEPS_PER_BYTE)
+            legs[query, leg, _STEP] = step
             floor += step  # One step more covers the rounding of the floats' own sum.
             for place in range(start, stop, TABLE_SIZE):
                 table = load(floats, place, TABLE_SIZE)
@@ -138,7 +138,7 @@ def _make_tables(
 
 
 @inlined
-def _widest_span(floats: np.ndarray, start: int, stop: int) -> float:
+def _widest_span(floats: np.ndarray, start: int, stop: int) -> np.float32:
     """Returns the widest range of a sum of those tables that share a byte. It is never zero."""
     widest = np.float32(1e-30)
     for first in range(start, stop, _TABLES_PER_BYTE * TABLE_SIZE):
@@ -180,18 +180,15 @@ def scan(
                 low = max(start, (start // _TILE + turn) * _TILE)
                 end = min(stop, (start // _TILE + turn + 1) * _TILE)
             else:
-                low, end = (
-                    segment.starts[probed[query, turn]],
-                    segment.starts[probed[query, turn] + 1],
-                )
+                cluster = probed[query, turn]
+                low, end = segment.starts[cluster], segment.starts[cluster + 1]
             while low < end:
                 first = low - low % WIDTH
                 high = min(first + _TILE, end)
                 count = _open(segment, is_l2, bases, query, low, high, tile)
                 for leg in range(len(tables.ends)):
-                    count = _run_leg(
-                        segment, tables, query, leg, first, best.merits[query, 0], tile, count
-                    )
+                    bar = best.merits[query, 0]
+                    count = _run_leg(segment, tables, query, leg, first, bar, tile, count)
                 _offer_survivors(segment, allowed, tables.floats, query, first, tile, count, best)
                 low = high
 
@@ -252,11 +249,8 @@ def _run_leg(
     done = tables.ends[leg - 1] if leg else 0
     table, end = done * _ENTRIES_PER_COLUMN, tables.ends[leg] * _ENTRIES_PER_COLUMN
     column, kept = first * size + done * WIDTH, 0
-    step, floor, length = (
-        tables.legs[query, leg, _STEP],
-        tables.legs[query, leg, _FLOOR],
-        tables.legs[query, leg, _LENGTH],
-    )
+    step, floor = tables.legs[query, leg, _STEP], tables.legs[query, leg, _FLOOR]
+    length = tables.legs[query, leg, _LENGTH]
     for index in range(count):
         place, later = tile.blocks[index], tile.blocks[uint64(min(index + 2, count - 1))]
         start, ahead = column + place * size, (later - place) * size
@@ -357,7 +351,7 @@ def _look_up_column(blocks: np.ndarray, start: int, rounded: np.ndarray, table: 
 
 
 @inlined
-def _add_floats(blocks: np.ndarray, start: int, floats: np.ndarray, query: int) -> float:
+def _add_floats(blocks: np.ndarray, start: int, floats: np.ndarray, query: int) -> np.float32:
     """Returns the dot product of the row whose first column's byte is at `start`."""
     a = b = c = d = np.float32(0)
     for table in range(0, floats.shape[1], _TABLES_PER_BYTE * TABLE_SIZE):

@@ -54,10 +54,8 @@ class Layout(NamedTuple):
         *each_leg, header = np.split(np.arange(trellis.size)[::-1], column_ends)
         # The scan adds each two columns in 8 bits, so a strong one goes beside a weak one.
         paired = [np.stack([leg, leg[::-1]], axis=1).ravel()[: len(leg)] for leg in each_leg]
-        columns, halves = (
-            np.argsort(np.concatenate([*paired, header])),
-            trellis.sources + trellis.first,
-        )
+        columns = np.argsort(np.concatenate([*paired, header]))
+        halves = trellis.sources + trellis.first
         sources = 2 * columns[halves // 2] + halves % 2
         first_legs = np.searchsorted(2 * column_ends, sources.min(axis=1), "right")
         axes = np.argsort(first_legs, kind="stable")
@@ -226,10 +224,8 @@ def _values(halves: np.ndarray, sources: np.ndarray, planes: np.ndarray, axis: i
     """Returns an axis's values in a block's even rows, and in its odd rows."""
     even = odd = spread(np.uint16(0), _HALF)
     for depth in range(DEPTH):
-        wanted, table = (
-            load(halves, sources[axis, depth] * WIDTH, WIDTH),
-            2 * (axis * DEPTH + depth),
-        )
+        wanted = load(halves, sources[axis, depth] * WIDTH, WIDTH)
+        table = 2 * (axis * DEPTH + depth)
         low = view(look_up(load(planes, table * TABLE_SIZE, TABLE_SIZE), wanted), np.uint16)
         high = view(look_up(load(planes, (table + 1) * TABLE_SIZE, TABLE_SIZE), wanted), np.uint16)
         even, odd = even + (low & 0xFF) + (high << 8), odd + (low >> 8) + (high & 0xFF00)

@@ -100,10 +100,9 @@ class Mirror:
     ) -> Snapshot:
         self._serials, self._is_live = serials, np.ones(len(serials), bool)
         if state.is_coded:
-            rows = self.codec(connection, state)._prepare(values)
-            return Snapshot(
-                state, cast(PreparedRows, rows), serials
-            )  # Its codec is never version 1.
+            # A store's codec is never version 1.
+            rows = cast(PreparedRows, self.codec(connection, state)._prepare(values))
+            return Snapshot(state, rows, serials)
         return Snapshot(state, exact.WholeRows(state.metric, values, self._is_live.copy()), serials)
 
     def _advance(self, connection: Connection, state: State, old: Snapshot) -> Snapshot | None:
