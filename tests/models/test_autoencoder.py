@@ -34,7 +34,7 @@ def e8():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "gaussian"])
+@pytest.mark.parametrize("name", MODELS)
 def test_training_helps_and_resumes_from_a_file(name, tmp_path):
     model, x = MODELS[name](), stripes(256)
     model.compile(keras.optimizers.Adam(0.02))

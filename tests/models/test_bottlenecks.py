@@ -126,7 +126,7 @@ def test_vq_revives_a_dead_codebook(rng):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("likelihood", "outputs", "scale"),
-    [("bernoulli", 1, 1), ("gaussian", 1, 0.7), ("logistic", 2, 200)],
+    [("bernoulli", 1, 1), ("gaussian", 1, 0.7), ("logistic", 1, 200), ("logistic", 2, 200)],
 )
 def test_users_networks_train_save_and_export(likelihood, outputs, scale, tmp_path):
     x, networks = scale * X, spatial_networks(outputs=outputs)
@@ -141,7 +141,7 @@ def test_users_networks_train_save_and_export(likelihood, outputs, scale, tmp_pa
     assert model.sample(2).shape == (2, 8, 8)
     np.testing.assert_allclose(model.decode(codes), means, atol=1e-4 * scale)
     # tests/models/test_keras_contract.py exports a Bernoulli model of such networks.
-    if likelihood == "logistic":
+    if likelihood == "gaussian" or outputs == 2:
         model.export(tmp_path / "exported")
         served = tf.saved_model.load(tmp_path / "exported")
         np.testing.assert_allclose(served.decode(codes, 0)["means"], means, atol=1e-4 * scale)

@@ -75,7 +75,6 @@ def test_predicting_from_a_callback_leaves_an_evaluation_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["direct", "gaussian autoregressive", "vq"], indirect=True)
 def test_copies_loaded_weights_and_int8_keep_the_outputs(model, tmp_path):
     twin = type(model).from_config({**model.get_config(), "seed": None})
     twin.build(X.shape)
@@ -103,7 +102,7 @@ def test_frozen_parts_stay_frozen_after_loading(model, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stream", ["unknown shape", "PyDataset", "generator"])
+@pytest.mark.parametrize("stream", STREAMS)
 def test_a_stream_acts_as_its_array_does(stream):
     # Only a graph sees that a shape is unknown.
     model = compiled("laplace", run_eagerly=stream != "unknown shape")

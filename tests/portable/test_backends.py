@@ -108,7 +108,9 @@ def keras_photos():
 
 def vaes():
     for kind in (kl.LatticeVAE, kl.GaussianVAE, kl.ConcreteVAE, kl.VQVAE):
-        assert issubclass(kind, keras.Model)
+        model = kind(latent_dim=8, architecture="linear")
+        model.build(X.shape)
+        assert_near(compiled(model)(X > 0), 0.5, 0.5)
 
 
 def saved_vaes():

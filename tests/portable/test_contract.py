@@ -205,9 +205,6 @@ def test_a_keras_mask_survives_the_cast_from_half_precision(create):
 
 @slow
 @only_on("tensorflow")
-@pytest.mark.parametrize(
-    "create", [n for n in LAYERS if n not in ("laplace", "FSQ")], indirect=True
-)
 def test_xla_and_a_saved_model_agree_with_eager_calls_for_unknown_shapes(create, tmp_path):
     model = perturb(functional(create()))
     expected, signature = model(X), [framework.TensorSpec([None, None, 16])]

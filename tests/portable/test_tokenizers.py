@@ -40,15 +40,16 @@ def test_every_tokenizer_is_here():
 
 
 @slow
-def test_tokens_are_in_range_and_give_their_words_back(create):
-    layer = create(blocks=2)
+@pytest.mark.parametrize("blocks", [None, 2])
+def test_tokens_are_in_range_and_give_their_words_back(create, blocks):
+    layer = create(blocks=blocks)
     words, tokens = run(layer, X)
     assert (words.shape, tokens.shape[:-1], tokens.dtype) == (X.shape, X.shape[:-1], "int32")
     assert 0 <= tokens.min() < tokens.max() < layer.vocabulary_size
     np.testing.assert_allclose(as_numpy(compiled(layer.detokenize)(tokens)), words, atol=1e-6)
 
 
-@pytest.mark.parametrize("create", ["levels", "FSQ", "binary"], indirect=True)
+@slow
 def test_channels_first_is_channels_last_transposed(create):
     first = create(data_format="channels_first")
     (words, tokens), expected = run(first, X.swapaxes(1, 2)), run(create(), X)
@@ -72,7 +73,6 @@ def test_a_masked_token_is_not_taken_for_word_0(create):
 
 
 @slow
-@pytest.mark.parametrize("create", ["levels", "binary"], indirect=True)
 def test_usage_counts_the_tokens_of_kept_positions(create):
     layer, inputs = create(blocks=1, track_usage=True, name="tokens"), keras.Input((12, 24))
     model = keras.Model(inputs, layer(keras.layers.Masking()(inputs))[0])
@@ -87,7 +87,6 @@ def test_usage_counts_the_tokens_of_kept_positions(create):
 
 
 @slow
-@pytest.mark.parametrize("create", ["levels", "FSQ", "Leech"], indirect=True)
 def test_a_decoder_saves_by_itself(create, tmp_path):
     layer = create(blocks=2)
     words, tokens = run(layer, X)

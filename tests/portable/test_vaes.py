@@ -23,6 +23,7 @@ pytestmark = pytest.mark.slow
 elsewhere = only_on("jax", "torch")
 ANSWERS = dict(np.load(GOLDEN / "v1/answers.npz"))
 X = stripes(32, side=4)
+FRAMEWORKS = {"jax": "JAX", "torch": "PyTorch"}
 
 
 def built(name, **options):
@@ -267,7 +268,7 @@ def test_the_commands_run_here_and_tensorflow_reads_what_they_wrote(tmp_path, mo
         capsys.readouterr()
         assert main(command.split()) == 0
     record = json.loads((tmp_path / "out/metrics.json").read_text())
-    assert {"jax": "JAX", "torch": "PyTorch"}[BACKEND] in record["machine"]
+    assert FRAMEWORKS[BACKEND] in record["machine"]
     assert json.loads(capsys.readouterr().out)["nll"] == pytest.approx(record["test_nll"], 1e-5)
     command = f"-m keras_lattice.cli decompress {model} x.klt x.npy".split()
     run_python(*command, KERAS_BACKEND="tensorflow")
@@ -282,7 +283,7 @@ def test_a_model_is_a_module_whose_state_loads_into_a_copy():
         assert other.compress(X) == model.compress(X)
 
 
-@only_on("torch")
+@elsewhere
 def test_a_sweeps_workers_use_the_callers_back_end(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.savez("x.npz", train=X, validation=X, test=X)
@@ -290,7 +291,7 @@ def test_a_sweeps_workers_use_the_callers_back_end(tmp_path, monkeypatch):
     assert main(f"sweep --data x.npz --results runs.jsonl {cell}".split()) == 0
     record = json.loads((tmp_path / "runs.jsonl").read_text())
     assert record["status"] == "ok"
-    assert "1 thread(s), 0 GPU(s), PyTorch" in record["machine"]
+    assert f"1 thread(s), 0 GPU(s), {FRAMEWORKS[BACKEND]}" in record["machine"]
 
 
 @only_on("jax")
