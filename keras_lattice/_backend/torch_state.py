@@ -100,6 +100,12 @@ def prepare_load(layer: Any, state: dict[str, Any], prefix: str, *_: Any) -> Non
             old = state.pop(prefix + path)
             state[key] = old.new_tensor(seed_bytes(int(old))) if path == "seed" else old
         if key in state and state[key].is_floating_point() and "int" in variable.dtype:
+            # A sum of bytes wraps around at 256, so their mean never reaches 128, as codes do.
+            if variable.dtype == "uint8" and 0 < state[key].max() < 128:
+                raise ValueError(
+                    f"`{key}` must be copied from one checkpoint, since a sum of bytes overflows. "
+                    "Received: the mean of such a sum"
+                )
             state[key] = state[key].round()
 
 

@@ -102,6 +102,18 @@ def test_an_average_of_checkpoints_keeps_the_seed_and_the_tables(create):
     assert_alike(twin, module)
 
 
+@pytest.mark.parametrize("name", EVERY_LAYER)
+def test_a_sum_of_checkpoints_in_their_own_types_loads_unless_its_bytes_overflowed(name):
+    module, twin = trained(Net(EVERY_LAYER[name]())), Net(EVERY_LAYER[name](), build=False)
+    mean = {key: (x + x) / 2 for key, x in module.state_dict().items()}
+    if name == "embedding":
+        with pytest.raises(ValueError, match="codes` must be copied from one checkpoint"):
+            twin.load_state_dict(mean)
+        mean["layer.torch_params.codes"] = module.layer.torch_params.codes
+    twin.load_state_dict(mean)
+    assert_alike(twin, module)
+
+
 def test_a_moving_average_of_weights_and_buffers_keeps_the_seed():
     utils, seed = torch.optim.swa_utils, 0x7F_FE_FD_FB_F7_EF_DF_BF
     module = Net(kl.DitheredLattice("Z", learn_scale=True, seed=seed))
