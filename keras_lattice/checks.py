@@ -10,9 +10,7 @@ import numpy as np
 
 from keras_lattice import _backend
 from keras_lattice._backend import Tensor, exporting, ops
-from keras_lattice._backend import in_xla as in_xla
 from keras_lattice_runtime import _checks
-from keras_lattice_runtime._checks import as_bytes as as_bytes
 from keras_lattice_runtime._checks import fraction as fraction
 from keras_lattice_runtime._checks import integer as integer
 from keras_lattice_runtime._checks import invalid as invalid

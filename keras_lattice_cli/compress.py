@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from keras_lattice_runtime import _files as files
+    from keras_lattice_runtime._klt import description
 
     files.refuse_input_as_output(args.output, [args.input, args.model])
     files.refuse_overwrite(args.output, args.overwrite)
@@ -28,6 +29,6 @@ def run(args: argparse.Namespace) -> None:
     archives.compress(jobs.load_model(args.model), args.input, args.output, *settings)
     # What went into a pipe cannot be read back.
     if not files.is_stream(args.output):
-        info = archives.describe(args.output)
+        info = description.describe(args.output)
         rate = f", {info['bits_per_pixel']} bits a pixel" if info["shape"][0] else ""
         print(f"{info['shape'][0]} examples in {info['bytes']} bytes{rate}")

@@ -7,9 +7,9 @@ from pathlib import Path
 import keras
 import numpy as np
 
-from keras_lattice.entropy.quantizer import NAMES
 from keras_lattice.photo import training
 from keras_lattice_runtime import _files as files
+from keras_lattice_runtime.entropy._codes import NAMES
 
 WEIGHTS = Path(__file__).parent.parent / "keras_lattice_runtime" / "photo" / "weights"
 

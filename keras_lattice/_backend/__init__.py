@@ -1,13 +1,13 @@
 """What `keras.ops` lacks, written once for each back end.
 
-No other module asks which back end is in use. Each back end has one file here, and all three
-define the names below. `interface.py` says what each name means.
+No other module asks which back end is in use. `interface.py` says what each name means. Each
+back end has one file here, whose definitions replace those of the interface.
 """
 
 import importlib
 import types
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from keras_lattice._backend import support
 
@@ -15,60 +15,21 @@ support.require_supported()
 
 import keras
 
-from keras_lattice._backend.interface import Tensor as Tensor
+from keras_lattice._backend import interface
+from keras_lattice._backend.interface import *
 
 NAME: str = keras.backend.backend()
 # The packages that define tensors, and their back ends.
 _FRAMEWORKS = {"tensorflow": "tensorflow", "jax": "jax", "jaxlib": "jax", "torch": "torch"}
 
-if TYPE_CHECKING:
-    from keras_lattice._backend import interface as _current
-else:
-    _current = importlib.import_module(f"{__name__}.{NAME}")
+_current = importlib.import_module(f"{__name__}.{NAME}")
+globals().update({name: x for name, x in vars(_current).items() if name in interface.NAMES})
 
-ops: Any = types.SimpleNamespace(**{**vars(keras.ops), **_current.OPS})
+ops: Any = types.SimpleNamespace(**{**vars(keras.ops), **OPS})
 """`keras.ops`, with the ops in `interface.OPS` replaced by ones that keep 64-bit types."""
 
-overwriting: Any = types.SimpleNamespace(**{**vars(ops), **_current.OVERWRITING_OPS})
+overwriting: Any = types.SimpleNamespace(**{**vars(ops), **OVERWRITING_OPS})
 """The same ops, for a first argument that nothing else holds. They may write their result in it."""
-
-Cell = _current.Cell
-LayerMixin = _current.LayerMixin
-as_words = _current.as_words
-assert_in_graph = _current.assert_in_graph
-attributes = _current.attributes
-compiled = _current.compiled
-constant = _current.constant
-constant_like = _current.constant_like
-convert = _current.convert
-eagerly = _current.eagerly
-float_bits = _current.float_bits
-full_precision = _current.full_precision
-fused = _current.fused
-in_xla = _current.in_xla
-is_concrete = _current.is_concrete
-is_recording = _current.is_recording
-is_tensor = _current.is_tensor
-map_rows = _current.map_rows
-needs_fixed_shapes = _current.needs_fixed_shapes
-next_stream = _current.next_stream
-placed = _current.placed
-precise_matmul = _current.precise_matmul
-put_rows = _current.put_rows
-recorded = _current.recorded
-replica_id = _current.replica_id
-reshape_after = _current.reshape_after
-scan = _current.scan
-substitute = _current.substitute
-top_bits = _current.top_bits
-uncompiled = _current.uncompiled
-while_loop = _current.while_loop
-wide = _current.wide
-widest_float = _current.widest_float
-widest_int = _current.widest_int
-with_gradient = _current.with_gradient
-words_as_seed = _current.words_as_seed
-xor_shift = _current.xor_shift
 
 
 def name_of(dtype: Any) -> str:
@@ -89,7 +50,7 @@ def is_tensor_or_variable(x: Any) -> bool:
 def to_numpy(x: Any) -> Any:
     """Returns a tensor's values as a NumPy array, whatever its device and its gradients."""
     try:
-        return _current.to_numpy(x.value if isinstance(x, keras.Variable) else x)
+        return _current.as_numpy(x.value if isinstance(x, keras.Variable) else x)
     except Exception as error:
         if advice := _advice_on_foreign(x):
             raise TypeError(advice) from error
@@ -99,6 +60,11 @@ def to_numpy(x: Any) -> Any:
 def keras_mask(x: Any) -> Tensor | None:
     """Returns the mask that Keras has attached to a tensor, if there is one."""
     return getattr(x, "_keras_mask", None)
+
+
+def layers_in(layer: keras.Layer) -> list[keras.Layer]:
+    """Returns a layer and all the layers inside it, at any depth."""
+    return list(layer._flatten_layers())
 
 
 def check_framework(*inputs: Any) -> None:

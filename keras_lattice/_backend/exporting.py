@@ -41,7 +41,7 @@ def install() -> None:
     def noting_export(
         self: keras.Model, filepath: Any, format: str = _SAVED_MODEL, *args: Any, **kwargs: Any
     ) -> Any:
-        if not support.is_tensorflow() and _holds_our_layer(self):
+        if any(isinstance(layer, _backend.LayerMixin) for layer in _backend.layers_in(self)):
             support.require_tensorflow("Exporting the layers of keras_lattice")
         previous = _CURRENT.format, _CURRENT.has_integer_activations
         _CURRENT.format = format
@@ -87,16 +87,3 @@ def refuse_integer_activations(what: str) -> None:
             "values to other lattice points. Leave out `representative_dataset`. "
             f"Received: format={target()!r}"
         )
-
-
-def _holds_our_layer(model: keras.Model) -> bool:
-    pending, seen = [model], {id(model)}
-    while pending:
-        layer = pending.pop()
-        if isinstance(layer, _backend.LayerMixin):
-            return True
-        for child in keras.tree.flatten(list(_backend.attributes(layer).values())):
-            if isinstance(child, keras.layers.Layer) and id(child) not in seen:
-                seen.add(id(child))
-                pending.append(child)
-    return False

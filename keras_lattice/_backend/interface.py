@@ -1,7 +1,10 @@
-"""What each back end's file defines. Type checkers read this file in place of theirs."""
+"""What a back end offers. Type checkers read this file in place of the back ends' own.
+
+A back end's file defines all that raises here, and replaces whatever else does not suit it.
+"""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 Tensor = Any
@@ -42,7 +45,8 @@ class Cell:
     value: Any
     """The number, as Python's."""
 
-    def __init__(self, value: Any, dtype: str) -> None: ...
+    def __init__(self, value: Any, dtype: str) -> None:
+        raise NotImplementedError
 
     def assign(self, value: Any) -> None:
         """Changes the number."""
@@ -57,7 +61,7 @@ class LayerMixin:
 
 def attributes(layer: Any) -> dict[str, Any]:
     """Returns a layer's instance attributes, with its sublayers among them."""
-    raise NotImplementedError
+    return vars(layer)
 
 
 def is_tensor(x: Any) -> bool:
@@ -72,28 +76,32 @@ def is_concrete(x: Tensor) -> bool:
 
 def convert(x: Any) -> Tensor:
     """Converts an array, a variable or a tensor, and keeps its type if the back end has it."""
+    raise NotImplementedError
 
 
 def constant(values: Any, dtype: Any) -> Tensor:
     """Returns numbers or an array as a tensor, without rounding them to float32 on the way."""
+    raise NotImplementedError
 
 
 def constant_like(x: Tensor, values: Any) -> Tensor:
     """Returns a `constant` of the type of `x`, and on its device."""
+    raise NotImplementedError
 
 
-def to_numpy(x: Tensor) -> Any:
+def as_numpy(x: Tensor) -> Any:
     """Returns the values of a concrete tensor."""
+    raise NotImplementedError
 
 
 def widest_float() -> str:
     """Returns `"float64"`, or `"float32"` on Apple's GPUs and on JAX outside `wide`."""
-    raise NotImplementedError
+    return "float64"
 
 
 def widest_int() -> str:
     """Returns `"int64"`, or `"int32"` on JAX outside `wide`."""
-    raise NotImplementedError
+    return "int64"
 
 
 def placed(function: Function) -> Function:
@@ -102,7 +110,7 @@ def placed(function: Function) -> Function:
     Only PyTorch needs this. Keras has a default device there, such as the first GPU, but a user's
     tensors may be on any other.
     """
-    raise NotImplementedError
+    return function
 
 
 def wide(function: Function) -> Function:
@@ -111,7 +119,7 @@ def wide(function: Function) -> Function:
     Only JAX lacks those types. There the change affects the calling thread alone, and the results
     are narrowed to 32 bits on the way out, unless the caller has 64 bits too.
     """
-    raise NotImplementedError
+    return function
 
 
 def in_xla() -> bool:
@@ -121,7 +129,7 @@ def in_xla() -> bool:
 
 def is_recording() -> bool:
     """Tells whether `torch.compile` or `torch.export` records the ops, and unrolls Python loops."""
-    raise NotImplementedError
+    return False
 
 
 def compiled(function: Function) -> Function:
@@ -135,7 +143,7 @@ def compiled(function: Function) -> Function:
 
 def fused(function: Function) -> Function:
     """Compiles a function of tensors on JAX, whose eager mode would compile each op by itself."""
-    raise NotImplementedError
+    return function
 
 
 def while_loop(
@@ -152,16 +160,17 @@ def needs_fixed_shapes() -> bool:
 
 def recorded(method: Function) -> Function:
     """Lets a layer's method run where its call does: in `torch.compile`, and on JAX's meshes."""
-    raise NotImplementedError
+    return method
 
 
 def uncompiled(function: Function) -> Function:
     """Keeps `torch.compile` out of `function`, which it would unroll at great length."""
-    raise NotImplementedError
+    return function
 
 
 def float_bits(x: Tensor) -> Tensor:
     """Returns the bits of float32 numbers as int32."""
+    raise NotImplementedError
 
 
 def scan(
@@ -180,10 +189,12 @@ def scan(
 
 def map_rows(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     """Stacks `function(row)` for each row along the first axis. Results have the rows' type."""
+    raise NotImplementedError
 
 
 def reshape_after(x: Tensor, like: Tensor, end: int | None, shape: list[int]) -> Tensor:
     """Reshapes `x` to `(*like.shape[:end], *shape)`, even if those sizes are not yet known."""
+    return x.reshape((*like.shape[:end], *shape))
 
 
 def precise_matmul(rows: Tensor, matrix: Any) -> Tensor:
@@ -191,15 +202,17 @@ def precise_matmul(rows: Tensor, matrix: Any) -> Tensor:
 
     A GPU multiplies float32 matrices in TF32, which has ten bits, and autocast uses even fewer.
     """
+    raise NotImplementedError
 
 
 def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     """Returns a context in which PyTorch's autocast is off, on the device of `like`."""
-    raise NotImplementedError
+    return nullcontext()
 
 
 def substitute(smooth: Tensor, exact: Tensor) -> Tensor:
     """Returns `exact`, to the last bit, with the gradient of `smooth`."""
+    raise NotImplementedError
 
 
 def assert_in_graph(valid: Tensor, values: Tensor, message: str) -> None:
@@ -208,6 +221,7 @@ def assert_in_graph(valid: Tensor, values: Tensor, message: str) -> None:
 
 def put_rows(x: Tensor, rows: Tensor, values: Tensor) -> Tensor:
     """Returns a copy of `x` in which `x[rows] = values`."""
+    raise NotImplementedError
 
 
 def eagerly() -> AbstractContextManager[Any]:
@@ -217,27 +231,39 @@ def eagerly() -> AbstractContextManager[Any]:
 
 def with_gradient(x: Tensor, rule: Callable[..., Tensor], *context: Tensor) -> Tensor:
     """Returns `x` with the gradient `rule(upstream, x, *context)`. The context gets none."""
+    raise NotImplementedError
 
 
 def next_stream(generator: Any) -> Tensor:
     """Advances a `keras.random.SeedGenerator`, and returns the count of its earlier draws."""
+    return generator.next()[1]
 
 
 def replica_id(like: Tensor) -> Any:
     """Returns the number of the replica that has this batch, in data-parallel training."""
+    raise NotImplementedError
 
 
 def as_words(values: Any) -> Words:
     """Converts integers, as Python numbers, arrays or tensors. `Words` pass as they are."""
+    raise NotImplementedError
 
 
 def words_as_seed(words: Words) -> Any:
     """Returns words in the form that a `NoiseKey` holds: int64 tensors, or on JAX `Words`."""
+    return words
 
 
 def xor_shift(words: Words, bits: int) -> Words:
     """Returns `words ^ (words >> bits)`, for fewer than 32 bits."""
+    raise NotImplementedError
 
 
 def top_bits(words: Words, bits: int, dtype: str) -> Tensor:
     """Returns `words >> (64 - bits)` as floats of a type that holds so many bits."""
+    raise NotImplementedError
+
+
+NAMES = {name for name, x in list(vars().items()) if getattr(x, "__module__", None) == __name__}
+NAMES |= {"OPS", "OVERWRITING_OPS"}
+"""All that a back end may replace."""

@@ -1,6 +1,5 @@
 """The JAX back end. `interface.py` says what each name means."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -39,7 +38,6 @@ OPS: dict[str, Callable[..., Any]] = {
     "top_k": jax.lax.top_k,
     "unstack": lambda x, axis=0: list(jnp.unstack(x, axis=axis)),
 }
-OVERWRITING_OPS: dict[str, Callable[..., Any]] = {}
 
 
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["high", "low"], meta_fields=[])
@@ -109,7 +107,6 @@ class LayerMixin:
             cls.call = recorded(vars(cls)["call"])  # type: ignore[attr-defined]
 
 
-attributes = vars
 fused = jax.jit
 eagerly = jax.ensure_compile_time_eval
 map_rows = jax.lax.map
@@ -143,7 +140,7 @@ def constant_like(x: jax.Array, values: Any) -> jax.Array:
     return constant(values, x.dtype)
 
 
-def to_numpy(x: Any) -> np.ndarray:
+def as_numpy(x: Any) -> np.ndarray:
     # Under `jax.grad` alone a value is known, but it is wrapped until its gradient is dropped.
     return np.asarray(jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x)
 
@@ -178,17 +175,6 @@ def in_xla() -> bool:
 needs_fixed_shapes = in_xla
 
 
-def is_recording() -> bool:
-    return False
-
-
-def _unchanged(function: Callable[..., Any]) -> Callable[..., Any]:
-    return function
-
-
-placed = uncompiled = _unchanged
-
-
 def float_bits(x: jax.Array) -> jax.Array:
     return jax.lax.bitcast_convert_type(x, jnp.int32)
 
@@ -203,10 +189,6 @@ def scan(
     return jax.lax.scan(step, state, inputs, reverse=reverse)
 
 
-def reshape_after(x: jax.Array, like: jax.Array, end: int | None, shape: list[int]) -> jax.Array:
-    return x.reshape((*like.shape[:end], *shape))
-
-
 def precise_matmul(rows: jax.Array, matrix: np.ndarray) -> Any:
     return _precise_matmul(rows, constant(matrix, rows.dtype))
 
@@ -219,10 +201,6 @@ def _precise_matmul(rows: jax.Array, matrix: jax.Array) -> jax.Array:
     return jnp.matmul(rows, matrix, precision=jax.lax.Precision.HIGHEST)
 
 
-def full_precision(like: jax.Array) -> contextlib.AbstractContextManager[Any]:
-    return contextlib.nullcontext()
-
-
 @jax.custom_jvp
 def substitute(smooth: jax.Array, exact: jax.Array) -> jax.Array:
     return exact
@@ -231,16 +209,8 @@ def substitute(smooth: jax.Array, exact: jax.Array) -> jax.Array:
 substitute.defjvp(lambda values, tangents: (substitute(*values), tangents[0]))
 
 
-def assert_in_graph(valid: jax.Array, values: jax.Array, message: str) -> None:
-    pass
-
-
 def put_rows(x: jax.Array, rows: jax.Array, values: jax.Array) -> jax.Array:
     return x.at[rows].set(values)
-
-
-def next_stream(generator: keras.random.SeedGenerator) -> Any:
-    return generator.next()[1]
 
 
 def replica_id(like: jax.Array) -> Any:
@@ -255,10 +225,6 @@ def as_words(values: Any) -> Words:
         values = np.asarray(values % 2**64 if isinstance(values, int) else values).astype(np.uint64)
     high = values >> 32 if values.dtype.itemsize == 8 else -1 * (values < 0)
     return Words(jnp.asarray(high.astype(np.uint32)), jnp.asarray(values.astype(np.uint32)))
-
-
-def words_as_seed(words: Words) -> Words:
-    return words
 
 
 def xor_shift(words: Words, bits: int) -> Words:

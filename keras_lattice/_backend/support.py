@@ -1,7 +1,6 @@
 """Which of Keras's back ends the library runs on, and which parts need TensorFlow."""
 
 import importlib
-import importlib.abc
 import os
 import sys
 from collections.abc import Callable, Collection
@@ -47,24 +46,13 @@ def require_tensorflow(what: str = "This part of keras_lattice") -> None:
 
 
 def refuse(package: str, names: Collection[str]) -> Callable[[str], Any]:
-    """Makes these attributes and submodules of a package raise the error of `require_tensorflow`.
-
-    Returns:
-        The package's `__getattr__`.
-    """
-    paths = {f"{package}.{name}" for name in names}
-
-    class Refuser(importlib.abc.MetaPathFinder):
-        def find_spec(self, path: str, *_: Any, **__: Any) -> None:
-            if path in paths:
-                raise _needs_tensorflow(path)
+    """Returns a package's `__getattr__`, for which these names need TensorFlow."""
 
     def find_attribute(name: str) -> Any:
         if name in names:
             raise _needs_tensorflow(f"{package}.{name}")
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
-    sys.meta_path.insert(0, Refuser())
     return find_attribute
 
 

@@ -1,6 +1,5 @@
 """The TensorFlow back end. `interface.py` says what each name means."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_lattice._backend.interface import Function, State
+from keras_lattice._backend.interface import State
 
 
 def _split(x: tf.Tensor, places: Any, axis: int = 0) -> list[tf.Tensor]:
@@ -67,7 +66,6 @@ OPS: dict[str, Callable[..., Any]] = {
     "where": tf.where,
     "zeros_like": tf.zeros_like,
 }
-OVERWRITING_OPS: dict[str, Callable[..., Any]] = {}
 
 
 class Cell:
@@ -85,15 +83,10 @@ class Cell:
         return tf.convert_to_tensor(self.holder)
 
 
-class LayerMixin:
-    pass
-
-
-attributes = vars
 is_tensor = tf.is_tensor
 convert = tf.convert_to_tensor
 eagerly = tf.init_scope
-to_numpy = np.asarray
+as_numpy = np.asarray
 
 
 def is_concrete(x: tf.Tensor) -> bool:
@@ -108,31 +101,12 @@ def constant_like(x: tf.Tensor, values: Any) -> tf.Tensor:
     return constant(values, x.dtype)
 
 
-def widest_float() -> str:
-    return "float64"
-
-
-def widest_int() -> str:
-    return "int64"
-
-
-def _unchanged(function: Function) -> Function:
-    return function
-
-
-fused = placed = recorded = uncompiled = wide = _unchanged
-
-
 def in_xla() -> bool:
     # TensorFlow has no public way to ask this.
     return tf.__internal__.get_enclosing_xla_context() is not None
 
 
 needs_fixed_shapes = in_xla
-
-
-def is_recording() -> bool:
-    return False
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -197,10 +171,6 @@ def precise_matmul(rows: tf.Tensor, matrix: np.ndarray) -> tf.Tensor:
     return tf.cast(tf.cast(rows, tf.float64) @ constant(matrix, tf.float64), rows.dtype)
 
 
-def full_precision(like: tf.Tensor) -> contextlib.AbstractContextManager[Any]:
-    return contextlib.nullcontext()
-
-
 @tf.custom_gradient
 def substitute(smooth: tf.Tensor, exact: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
     return tf.identity(exact), lambda upstream: (upstream, None)
@@ -226,10 +196,6 @@ def with_gradient(x: tf.Tensor, rule: Callable[..., tf.Tensor], *context: tf.Ten
         return tf.identity(tensors[0]), gradient
 
     return identity(x, *context)
-
-
-def next_stream(generator: Any) -> tf.Tensor:
-    return generator.next()[1]
 
 
 def replica_id(like: tf.Tensor) -> Any:

@@ -15,7 +15,6 @@ from keras_lattice._backend.torch_calls import is_recording as is_recording
 from keras_lattice._backend.torch_calls import recorded as recorded
 from keras_lattice._backend.torch_module import LayerMixin as LayerMixin
 from keras_lattice._backend.torch_state import attributes as attributes
-from keras_lattice._backend.torch_state import seed_bytes
 
 
 def _reduction(reduce: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
@@ -106,7 +105,7 @@ class Cell:
     def __init__(self, value: Any, dtype: str) -> None:
         self._number, self._dtype, self.variable = value, dtype, None
         if dtype == "int64":
-            start = seed_bytes(int(value))
+            start = _as_bytes(value)
             self.variable = keras.Variable(
                 lambda *_, **__: constant(start, "float32"),
                 shape=[len(start)],
@@ -125,13 +124,17 @@ class Cell:
     def assign(self, value: Any) -> None:
         self._number = value
         if self.variable is not None:
-            self.variable.assign(seed_bytes(int(value)))
+            self.variable.assign(_as_bytes(value))
 
     def read(self) -> torch.Tensor:
         if self.variable is None:
             return constant(self._number, self._dtype)
         stored = self.variable.value.round().to(_device(), torch.int64)
         return torch.sum(stored << torch.arange(0, 64, 8, device=stored.device))
+
+
+def _as_bytes(value: Any) -> list[int]:
+    return list(int(value).to_bytes(8, "little"))
 
 
 def is_tensor(x: Any) -> bool:
@@ -169,7 +172,7 @@ def constant_like(x: torch.Tensor, values: Any) -> torch.Tensor:
     return torch.tensor(np.array(values), dtype=x.dtype, device=x.device)
 
 
-def to_numpy(x: Any) -> np.ndarray:
+def as_numpy(x: Any) -> np.ndarray:
     if not isinstance(x, torch.Tensor):
         return np.asarray(x)
     return np.asarray((x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True))
@@ -177,10 +180,6 @@ def to_numpy(x: Any) -> np.ndarray:
 
 def widest_float() -> str:
     return "float32" if _device().type == "mps" else "float64"
-
-
-def widest_int() -> str:
-    return "int64"
 
 
 def placed(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -194,10 +193,6 @@ def placed(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 compiled = wide = placed
-
-
-def fused(function: Callable[..., Any]) -> Callable[..., Any]:
-    return function
 
 
 def in_xla() -> bool:
@@ -270,12 +265,6 @@ def map_rows(function: Callable[[torch.Tensor], torch.Tensor], rows: torch.Tenso
     return torch.stack([function(row) for row in rows])
 
 
-def reshape_after(
-    x: torch.Tensor, like: torch.Tensor, end: int | None, shape: list[int]
-) -> torch.Tensor:
-    return x.reshape((*like.shape[:end], *shape))
-
-
 @placed
 def precise_matmul(rows: torch.Tensor, matrix: np.ndarray) -> torch.Tensor:
     with full_precision(rows):
@@ -325,10 +314,6 @@ def _may_have_derivative(x: torch.Tensor) -> bool:
 def substitute(smooth: torch.Tensor, exact: torch.Tensor) -> Any:
     exact = exact.detach()
     return _Substitute.apply(smooth, exact) if _may_have_derivative(smooth) else exact
-
-
-def assert_in_graph(valid: torch.Tensor, values: torch.Tensor, message: str) -> None:
-    pass
 
 
 def put_rows(x: torch.Tensor, rows: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
@@ -386,10 +371,6 @@ def as_words(values: Any) -> torch.Tensor:
     if isinstance(values, int):
         values = (values + 2**63) % 2**64 - 2**63
     return _cast(values, "int64")
-
-
-def words_as_seed(words: torch.Tensor) -> torch.Tensor:
-    return words
 
 
 def xor_shift(words: torch.Tensor, bits: int) -> torch.Tensor:

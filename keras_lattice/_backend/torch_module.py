@@ -13,13 +13,9 @@ from keras_lattice._backend import torch_calls, torch_state
 class _SavedName(str):
     """The name of a sublayer that clashes with a method of PyTorch's, as `parameters` does.
 
-    The sublayer is kept under that name plus an underscore. But a `.keras` file must have it under
-    the same name on every back end, and Keras saves the attributes in `dir(layer)` that a plain
-    layer lacks. This string is spelt like the method's name, and is not equal to it.
+    A `.keras` file must have the sublayer under the same name on every back end. This string is
+    spelt like the method's name, but no look-up takes one for the other, so a layer can have both.
     """
-
-    def __eq__(self, other: object) -> bool:
-        return self is other
 
     __hash__ = object.__hash__
 
@@ -69,7 +65,8 @@ class LayerMixin:
 
     def __setattr__(self: Any, name: str, value: Any) -> None:
         is_layer = isinstance(value, keras.layers.Layer)
-        name += "_" if is_layer and hasattr(torch.nn.Module, name) else ""
+        if is_layer and hasattr(torch.nn.Module, name):
+            name = next((own for own in vars(self) if own == name), _SavedName(name))
         super().__setattr__(name, value)
         if is_layer:  # As a child module, it would give its weights a second name.
             vars(self)[name] = self._modules.pop(name)
@@ -77,15 +74,6 @@ class LayerMixin:
             torch_calls.forget_graphs(self)
         if name == "built" and value:
             self._track_variables()
-
-    def __getattr__(self, name: str) -> Any:
-        if isinstance(name, _SavedName):
-            return vars(self)[f"{name}_"]
-        return super().__getattr__(name)  # type: ignore[misc]
-
-    def __dir__(self) -> list[str]:
-        clashing = (name for name in dir(torch.nn.Module) if f"{name}_" in vars(self))
-        return [*super().__dir__(), *map(_SavedName, clashing)]
 
     def __reduce__(self: Any) -> tuple[Any, ...]:
         # Keras copies and pickles a layer by saving it, which forgets what only PyTorch knows.
@@ -129,8 +117,8 @@ class LayerMixin:
         if torch_calls.is_recording():
             return
         self.torch_params.update(self)
-        held = *self.variables, *self.metrics_variables, *torch_state.seed(self).values()
-        vars(self)["_all_variables"] = held
+        held = (variable for *_, variable in torch_state.listed(self))
+        vars(self)["_all_variables"] = *held, *self.metrics_variables
         if self._was_listed_unbuilt and self.built and self.trainable_weights:
             self._was_listed_unbuilt = False
             warnings.warn(

@@ -15,7 +15,6 @@ CHILD = "torch_params"
 _SHAPE = "input_shape"
 # A shape is padded, so that it loads into a layer that was built with another number of axes.
 _AXES, _UNKNOWN_SIZE, _NO_AXIS = 8, -1, -2
-_SEED_BYTES = 8
 # Hugging Face's loader sets this on each tensor that it read, and at the end on each module.
 _LOADED = "_is_hf_initialized"
 
@@ -45,7 +44,7 @@ class Tensors(torch.nn.Module):
 
     def update(self, layer: Any) -> None:
         """Lists the layer's variables as they now are."""
-        named = {_flat(path): v for path, v in _by_path(layer).items() if v._value is not None}
+        named = {name: v for name, _, v in listed(layer) if v._value is not None}
         floats = {n: v for n, v in named.items() if v._value.is_floating_point() and n != "seed"}
         buffers = _Tied({name: v for name, v in named.items() if name not in floats})
         buffers[_SHAPE] = self.get_buffer(_SHAPE)
@@ -70,17 +69,7 @@ class Tensors(torch.nn.Module):
 
 def attributes(layer: Any) -> dict[str, Any]:
     """Returns a layer's attributes, with those that clash with PyTorch's under their own names."""
-    return {name.removesuffix("_"): x for name, x in (vars(layer) | layer._modules).items()}
-
-
-def seed(layer: Any) -> dict[str, keras.Variable]:
-    """Returns the variable that holds the layer's seed, if it has one. Keras does not list it."""
-    return {"seed": layer._seed_cell.variable} if hasattr(layer, "_seed_cell") else {}
-
-
-def seed_bytes(value: int) -> list[int]:
-    """Splits a seed into numbers so small that averaging checkpoints in floats keeps them."""
-    return list(value.to_bytes(_SEED_BYTES, "little"))
+    return {str(name): x for name, x in (vars(layer) | layer._modules).items()}
 
 
 def prepare_load(layer: Any, state: dict[str, Any], prefix: str, *_: Any) -> None:
@@ -94,11 +83,13 @@ def prepare_load(layer: Any, state: dict[str, Any], prefix: str, *_: Any) -> Non
         layer.build(shape)
     layer._track_variables()
     state[inner + _SHAPE] = _shape_tensor(shape) if shape else layer.torch_params.input_shape
-    for path, variable in _by_path(layer).items():
-        key = inner + _flat(path)
-        if prefix + path in state:  # Version 1 had the paths as keys, and the seed as one number.
-            old = state.pop(prefix + path)
-            state[key] = old.new_tensor(seed_bytes(int(old))) if path == "seed" else old
+    if prefix + "seed" in state:  # Version 1 had the seed as one number, and the paths as keys.
+        layer.seed = int(state[prefix + "seed"])
+        state[prefix + "seed"] = layer.torch_params.seed
+    for name, path, variable in listed(layer):
+        key = inner + name
+        if prefix + path in state:
+            state[key] = state.pop(prefix + path)
         if key in state and state[key].is_floating_point() and "int" in variable.dtype:
             # A sum of bytes wraps around at 256, so their mean never reaches 128, as codes do.
             if variable.dtype == "uint8" and 0 < state[key].max() < 128:
@@ -109,10 +100,13 @@ def prepare_load(layer: Any, state: dict[str, Any], prefix: str, *_: Any) -> Non
             state[key] = state[key].round()
 
 
-def _by_path(layer: Any) -> dict[str, keras.Variable]:
-    """Names the variables and the seed, in the order that optimisers' checkpoints rely on."""
-    named = _own_paths(layer) | seed(layer)
-    return dict(sorted(named.items(), key=lambda item: ("." not in item[0], item[0])))
+def listed(layer: Any) -> list[tuple[str, str, keras.Variable]]:
+    """Returns each variable's name and path, in the order that optimisers' checkpoints rely on."""
+    found = _own_paths(layer)
+    if hasattr(layer, "_seed_cell"):  # Keras does not list the variable that holds the seed.
+        found["seed"] = layer._seed_cell.variable
+    paths = sorted(found, key=lambda path: ("." not in path, path))
+    return [(path.replace(".", "_"), path, found[path]) for path in paths]
 
 
 def _own_paths(layer: Any) -> dict[str, keras.Variable]:
@@ -125,10 +119,6 @@ def _own_paths(layer: Any) -> dict[str, keras.Variable]:
         name = paths.get(id(variable)) or re.sub(r"^variable_\d+$", "variable", variable.name)
         named[f"{name}_{len(named)}" if name in named else name] = variable
     return named
-
-
-def _flat(path: str) -> str:
-    return path.replace(".", "_")
 
 
 def _shape_tensor(shape: Any) -> torch.Tensor:

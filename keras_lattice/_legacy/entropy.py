@@ -1,4 +1,4 @@
-"""What earlier releases offered in `entropy.arrays`, `fitting`, `frequencies` and `stream`."""
+"""What earlier releases offered in the modules of `entropy`, and the library no longer uses."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,13 +6,13 @@ from typing import Any
 import constriction
 import numpy as np
 
-from keras_lattice import _backend
+from keras_lattice import _backend, checks
 from keras_lattice._backend import ops
 from keras_lattice.entropy.entropy_model import as_rows as _tensor_rows
 from keras_lattice.entropy.quantizer import Plan, Quantizer, Symbols
 from keras_lattice_runtime.entropy import _fitting, _plan, _quantizer, _stream
 from keras_lattice_runtime.entropy._stacks import Stack
-from keras_lattice_runtime.entropy._tables import Tables
+from keras_lattice_runtime.entropy._tables import EVEN_STATE, Tables
 
 Array = Any
 CATEGORICAL = constriction.stream.model.Categorical(perfect=False)
@@ -21,6 +21,16 @@ CATEGORICAL = constriction.stream.model.Categorical(perfect=False)
 def as_table(frequencies: np.ndarray) -> np.ndarray:
     """Returns what makes `CATEGORICAL` use exactly these frequencies, as it adds 1 to each."""
     return frequencies - 1.0
+
+
+def on_host(name: str, values: Any) -> np.ndarray:
+    """Converts whatever the layer takes to a NumPy array."""
+    return checks.real_array(name, values)
+
+
+def kinds_of(cosets: Any) -> Any:
+    """Returns the kind of quantiser that each coded value's coset belongs to."""
+    return EVEN_STATE + cosets // 2
 
 
 class Stream(_stream.Stream):
@@ -90,26 +100,16 @@ def _on_either(operation: Callable[..., Any]) -> Callable[..., Array]:
     return call
 
 
-absolute = _on_either(ops.abs)
+# These have the names of Keras's ops, and those below do not.
+_OPS = (
+    *("bitwise_and", "cast", "clip", "cumsum", "left_shift", "log", "maximum", "minimum"),
+    *("ones_like", "reshape", "right_shift", "sign", "where"),
+)
+globals().update({name: _on_either(getattr(ops, name)) for name in _OPS})
+absolute, is_finite, rint = map(_on_either, (ops.abs, ops.isfinite, ops.round))
+reduce_max, reduce_sum = map(_on_either, (ops.max, ops.sum))
 as_rows = _on_either(_tensor_rows)
 bitcast = _on_either(lambda x, dtype: ops.view(x, dtype))
-bitwise_and = _on_either(ops.bitwise_and)
-cast = _on_either(ops.cast)
-clip = _on_either(ops.clip)
 concatenate = _on_either(lambda *parts: ops.concatenate(parts))
-cumsum = _on_either(ops.cumsum)
-is_finite = _on_either(ops.isfinite)
-left_shift = _on_either(ops.left_shift)
-log = _on_either(ops.log)
-maximum = _on_either(ops.maximum)
-minimum = _on_either(ops.minimum)
-ones_like = _on_either(ops.ones_like)
-reduce_max = _on_either(ops.max)
-reduce_sum = _on_either(ops.sum)
-reshape = _on_either(ops.reshape)
-right_shift = _on_either(ops.right_shift)
-rint = _on_either(ops.round)
 shape = _on_either(lambda x: _backend.convert(ops.shape(x)))
-sign = _on_either(ops.sign)
 take = _on_either(lambda table, places: ops.take(ops.reshape(table, [-1]), places))
-where = _on_either(ops.where)

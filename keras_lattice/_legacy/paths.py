@@ -14,7 +14,7 @@ _RUNTIME = "keras_lattice_runtime."
 # them wins where two have the same name.
 MOVED = {
     "_checkpoints": ["models._checkpoints"],
-    "archives": ["data._archives"],
+    "archives": ["data._archives", _RUNTIME + "_klt.description"],
     "backend": ["_backend.support"],
     "cli": ["_legacy.cli"],
     "compression.arithmetic": [_RUNTIME + "_klt.arithmetic"],
@@ -32,7 +32,7 @@ MOVED = {
     "entropy.stacks": [_RUNTIME + "entropy._stacks"],
     "entropy.stream": [_RUNTIME + "entropy._stream", "_legacy.entropy"],
     "entropy.tables": [_RUNTIME + "entropy._tables"],
-    "experiments.archives": ["data._archives"],
+    "experiments.archives": ["data._archives", _RUNTIME + "_klt.description"],
     "experiments.data": ["data.splits", "data.downloads"],
     "experiments.photo_report": [_RUNTIME + "photo._report"],
     "experiments.readers": [_RUNTIME + "_readers", _RUNTIME + "photo._images"],
@@ -58,7 +58,7 @@ MOVED = {
     "models.networks": ["models.architectures"],
     "models.replicas": ["_backend.training.tensorflow"],
     "moved": ["_legacy.paths"],
-    "networks.base": ["_base.layer"],
+    "networks.base": ["_base.layer", "_legacy.layers"],
     "networks.composite": ["_legacy.layers"],
     "networks.setting": ["_base.setting"],
     "photo._released": ["_legacy.photo"],
@@ -73,10 +73,21 @@ MOVED = {
     "photo.transfers": [_RUNTIME + "photo._transfers"],
 }
 
-# Modules that have lost names, and where those live now. `import keras_lattice` loads each key.
-_LOST_NAMES = {
-    "_base.layer": ["_legacy.layers"],
-    "layers.base": ["_base.layer", "_legacy.layers"],
+# Names that have left a module which is still there, and the module that now holds each.
+_MOVED_NAMES = {
+    "checks.as_bytes": _RUNTIME + "_checks",
+    "checks.in_xla": "_backend",
+    "entropy.arguments.common_shape": _RUNTIME + "entropy._arguments",
+    "entropy.arguments.on_host": "_legacy.entropy",
+    "entropy.coset_code.kinds_of": "_legacy.entropy",
+    "entropy.quantizer.MAX_RESIDUAL": _RUNTIME + "entropy._tables",
+    "entropy.quantizer.NAMES": _RUNTIME + "entropy._codes",
+    "entropy.search.RATE_WEIGHT": _RUNTIME + "entropy._search",
+    "entropy.trellis.PARITY_CHECKS": _RUNTIME + "entropy._codes",
+    "layers.base.FullPrecisionLayer": "_legacy.layers",
+    "layers.base.serializable": "_base.layer",
+    "layers.lattice_quantizer.substitute": "_backend",
+    "layers.lattice_tokenizer.MAX_TRACKED_VOCABULARY": "layers._tokenizer",
 }
 
 
@@ -86,7 +97,7 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         return importlib.machinery.ModuleSpec(name, self, origin=__file__) if is_moved else None
 
     def exec_module(self, module: ModuleType) -> None:
-        homes = _homes(MOVED, module.__name__)
+        homes = _homes(module.__name__)
         if len(homes) == 1:
             # The old path is the module itself, so that a name set through one shows in the other.
             sys.modules[module.__name__] = homes[0]
@@ -98,33 +109,36 @@ class _Importer(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
     def get_code(self, name: str) -> Any:
         """Lets `python -m` run a module by its old path."""
-        home: Any = _homes(MOVED, name)[-1]
+        home: Any = _homes(name)[-1]
         return home.__spec__.loader.get_code(home.__name__)
 
 
 def install() -> None:
-    """Makes the old paths importable, and attributes of the packages that are loaded."""
+    """Makes the old paths importable, and the old names attributes of the modules now loaded."""
     sys.meta_path.append(_Importer())
-    parents = {(_PREFIX + path).rpartition(".")[0] for path in MOVED} & sys.modules.keys()
-    for module in parents | {_PREFIX + path for path in _LOST_NAMES}:
-        namespace = vars(sys.modules[module])
-        namespace["__getattr__"] = _finding_old_names(module, namespace.get("__getattr__"))
+    parents = {(_PREFIX + path).rpartition(".")[0] for path in (*MOVED, *_MOVED_NAMES)}
+    for parent in parents & sys.modules.keys():
+        namespace = vars(sys.modules[parent])
+        namespace["__getattr__"] = _finding_old_names(parent, namespace.get("__getattr__"))
 
 
-def _homes(table: dict[str, list[str]], module: str) -> list[ModuleType]:
-    paths = table.get(module.removeprefix(_PREFIX), [])
-    return [importlib.import_module(p if p.startswith(_RUNTIME) else _PREFIX + p) for p in paths]
-
-
-def _finding_old_names(module: str, otherwise: Any) -> Any:
+def _finding_old_names(parent: str, otherwise: Any) -> Any:
     def find(name: str) -> Any:
-        if f"{module}.{name}".removeprefix(_PREFIX) in MOVED:
-            return importlib.import_module(f"{module}.{name}")
-        for home in [] if name.startswith("_") else _homes(_LOST_NAMES, module):
-            if name in vars(home):
-                return vars(home)[name]
+        path = f"{parent}.{name}".removeprefix(_PREFIX)
+        if path in MOVED:
+            return _import(path)
+        if path in _MOVED_NAMES:
+            return getattr(_import(_MOVED_NAMES[path]), name)
         if otherwise:
             return otherwise(name)
-        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        raise AttributeError(f"module {parent!r} has no attribute {name!r}")
 
     return find
+
+
+def _homes(name: str) -> list[ModuleType]:
+    return list(map(_import, MOVED[name.removeprefix(_PREFIX)]))
+
+
+def _import(path: str) -> ModuleType:
+    return importlib.import_module(path if path.startswith(_RUNTIME) else _PREFIX + path)

@@ -12,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_lattice import _backend
-from keras_lattice._backend import Tensor, exporting, ops
+from keras_lattice._backend import Tensor, constant_like, exporting, ops
 from keras_lattice._tokens.leech_numbering import DIM
 from keras_lattice.lattices import get_lattice
-from keras_lattice.lattices.base import constant_like
 from keras_lattice.lattices.search import first_minimum, in_chunks
 
 # A vector's entries add up to at most 26 in size. So with inputs rounded to whole numbers up to

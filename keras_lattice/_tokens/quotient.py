@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence, Set
 import numpy as np
 
 from keras_lattice import _backend, checks
-from keras_lattice._backend import Tensor, ops
-from keras_lattice.lattices.base import Lattice, constant_like
+from keras_lattice._backend import Tensor, constant_like, ops
+from keras_lattice.lattices.base import Lattice
 
 MAX_MODULUS = 2**16
 Modulus = int | Sequence[int]

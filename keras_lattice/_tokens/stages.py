@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keras_lattice import _backend, checks
-from keras_lattice._backend import Tensor, exporting, ops, overwriting
+from keras_lattice._backend import Tensor, constant_like, exporting, ops, overwriting
 from keras_lattice._tokens.box_code import BoxCode
 from keras_lattice._tokens.voronoi_code import VoronoiCode
-from keras_lattice.lattices.base import constant_like
 from keras_lattice.lattices.noise import NoiseKey
 
 # Inputs are clipped to this many half-widths of the box, so that no sum overflows float32.

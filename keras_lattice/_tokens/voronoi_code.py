@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from keras_lattice import _backend
-from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import Tensor, constant_like, ops
 from keras_lattice._tokens import overload
 from keras_lattice._tokens.fusing import fused
 from keras_lattice._tokens.overload import Search
 from keras_lattice._tokens.quotient import MAX_MODULUS, Modulus, Quotient
-from keras_lattice.lattices.base import Lattice, batched_like, constant_like, transform
+from keras_lattice.lattices.base import Lattice, batched_like, transform
 from keras_lattice.lattices.frame import get_frame
 from keras_lattice.lattices.noise import NoiseKey
 

@@ -15,7 +15,6 @@ from keras_lattice.models import Autoencoder, LatticeVAE, likelihoods
 from keras_lattice_runtime import _files as files
 from keras_lattice_runtime._errors import FormatError
 from keras_lattice_runtime._klt.container import MAGIC, Header
-from keras_lattice_runtime._klt.description import describe as describe
 from keras_lattice_runtime._progress import Bar
 from keras_lattice_runtime.photo import _images as images
 from keras_lattice_runtime.photo import _pictures as pictures

@@ -19,6 +19,4 @@ if support.is_tensorflow():
 
     __all__ += ["LaplaceMinusUniform", "LatticeLaw", "LatticePMF"]
 else:
-    _NAMES = ("LaplaceMinusUniform", "LatticeLaw", "LatticePMF")
-    _MODULES = ("laplace_minus_uniform", "lattice_pmf", "parameters")
-    __getattr__ = support.refuse(__name__, (*_NAMES, *_MODULES))
+    __getattr__ = support.refuse(__name__, ["LaplaceMinusUniform", "LatticeLaw", "LatticePMF"])

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from keras_lattice import _backend, checks
-from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import Tensor, constant_like, ops
 from keras_lattice.distributions import _sampling
 from keras_lattice.lattices import Lattice, NoiseKey
-from keras_lattice.lattices.base import constant_like, reshape_last, transform
+from keras_lattice.lattices.base import reshape_last, transform
 from keras_lattice.lattices.frame import get_frame
 
 # Each round makes this many more tries than there are norms, so the last few rows get many.

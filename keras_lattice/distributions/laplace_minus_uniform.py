@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import tensorflow as tf
-import tensorflow_probability as tfp
-
+from keras_lattice._backend.tensorflow_only import tf, tfp
 from keras_lattice.distributions.laplace_law import dithered_log_density
 from keras_lattice.distributions.parameters import as_parameter, common_float_dtype
 

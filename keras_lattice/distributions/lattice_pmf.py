@@ -2,10 +2,8 @@
 
 from typing import Any, Protocol
 
-import tensorflow as tf
-import tensorflow_probability as tfp
-
 from keras_lattice import checks
+from keras_lattice._backend.tensorflow_only import tf, tfp
 from keras_lattice.distributions.parameters import as_parameter, common_float_dtype
 from keras_lattice.lattices import Lattice, ProductLattice, get_lattice
 

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-import tensorflow as tf
-import tensorflow_probability as tfp
+from keras_lattice._backend.tensorflow_only import tf, tfp
 
 
 def common_float_dtype(*values: Any) -> tf.DType:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from keras_lattice import _backend
-from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import Tensor, constant_like, ops
 from keras_lattice.distributions import _sampling
 from keras_lattice.distributions.logistic_mixture import LogisticMixture
 from keras_lattice.lattices import ProductLattice
-from keras_lattice.lattices.base import constant_like, transform
+from keras_lattice.lattices.base import transform
 from keras_lattice.lattices.frame import get_frame
 
 Conditioner = Callable[[Tensor], tuple[LogisticMixture, Tensor | None]]

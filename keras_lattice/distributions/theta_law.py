@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from keras_lattice import checks
-from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import Tensor, constant_like, ops
 from keras_lattice.distributions import _sampling
 from keras_lattice.distributions._shell_sampling import sample_shells
 from keras_lattice.distributions.logistic_mixture import LogisticMixture
 from keras_lattice.distributions.sequential_law import SequentialLaw
 from keras_lattice.lattices import Lattice, ProductLattice
-from keras_lattice.lattices.base import constant_like, transform
+from keras_lattice.lattices.base import transform
 from keras_lattice.lattices.frame import points_below
 
 MAX_TABLE_SIZE = 4096

@@ -2,12 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from keras_lattice import _backend, checks
 from keras_lattice._backend import Tensor, ops
 from keras_lattice_runtime.entropy import _arguments as rules
-from keras_lattice_runtime.entropy._arguments import common_shape as common_shape
 from keras_lattice_runtime.entropy._tables import MAX_RESIDUAL, UNIT
 
 
@@ -66,11 +63,6 @@ class Conditions(NamedTuple):
         # The product is exact in float64, so a fused multiply-add cannot change the last bit.
         moves = ops.reshape(units, ops.shape(loc)) * (step * (1 / UNIT))
         return ops.cast(loc + moves, self.loc.dtype)
-
-
-def on_host(name: str, values: Any) -> np.ndarray:
-    """Converts whatever the layer takes to a NumPy array."""
-    return checks.real_array(name, values)
 
 
 def expand_mask(mask: Any, like: Tensor) -> Tensor:

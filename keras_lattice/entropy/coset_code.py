@@ -8,7 +8,6 @@ from keras_lattice._backend import Tensor, ops
 from keras_lattice_runtime.entropy import _codes as codes
 from keras_lattice_runtime.entropy._plan import Runs
 from keras_lattice_runtime.entropy._stacks import Stack
-from keras_lattice_runtime.entropy._tables import EVEN_STATE
 
 
 class CosetCode(codes.CosetCode):
@@ -44,8 +43,3 @@ class CosetCode(codes.CosetCode):
     def _all_coded(self, odds: Any, counts: Any) -> tuple[np.ndarray, np.ndarray, Runs]:
         rows = np.arange(len(odds))
         return rows, np.array(odds, np.uint32), Runs.of(rows, np.asarray(counts), self.run_length)
-
-
-def kinds_of(cosets: Any) -> Any:
-    """Returns the kind of quantiser that each coded value's coset belongs to."""
-    return EVEN_STATE + cosets // 2

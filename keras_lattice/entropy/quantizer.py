@@ -11,9 +11,7 @@ from keras_lattice.entropy.hamming import Hamming
 from keras_lattice.entropy.search import Candidates, Runs, entry, search
 from keras_lattice.entropy.trellis import Trellis
 from keras_lattice_runtime.entropy import _tables as layout
-from keras_lattice_runtime.entropy._codes import NAMES as NAMES
 from keras_lattice_runtime.entropy._tables import BINS, ENTRIES, KINDS, UNIT, Tables
-from keras_lattice_runtime.entropy._tables import MAX_RESIDUAL as MAX_RESIDUAL
 
 # A float32 has so many bits after its exponent, and that exponent for the number 1.
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
@@ -21,7 +19,7 @@ _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
 
 @functools.cache
 def get_code(name: str, states: int = 0, run_length: int = CosetCode.run_length) -> CosetCode:
-    """Returns the coset code of one of `NAMES`."""
+    """Returns the coset code of that name."""
     if name == "trellis":
         return Trellis(states, run_length)
     return Hamming() if name == "E8" else CosetCode(name)

@@ -10,7 +10,6 @@ from keras_lattice import _backend
 from keras_lattice._backend import Tensor, ops
 from keras_lattice.entropy.coset_code import CosetCode
 from keras_lattice_runtime.entropy._search import LARGEST_PENALTY, PENALTY_BITS, penalty_weights
-from keras_lattice_runtime.entropy._search import RATE_WEIGHT as RATE_WEIGHT
 from keras_lattice_runtime.entropy._tables import ENTRIES, ESCAPE, KINDS, ODD_STATE, TOTAL, Tables
 
 

@@ -4,7 +4,6 @@ from keras_lattice import _backend
 from keras_lattice._backend import Tensor, ops
 from keras_lattice.entropy.coset_code import CosetCode
 from keras_lattice_runtime.entropy import _codes as codes
-from keras_lattice_runtime.entropy._codes import PARITY_CHECKS as PARITY_CHECKS
 from keras_lattice_runtime.entropy._search import UNREACHED
 
 

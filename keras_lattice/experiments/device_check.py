@@ -4,15 +4,12 @@ from collections.abc import Callable, Iterator
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from keras_lattice._backend import support
+from keras_lattice._backend.tensorflow_only import tf
 from keras_lattice.lattices import NoiseKey, get_lattice
 from keras_lattice.layers import DitheredLattice, LatticeTokenizer
 from keras_lattice.models import LatticeVAE
 from keras_lattice_runtime._findings import Finding as Finding
-
-support.require_tensorflow("The check of devices")
 
 _LATTICES = ("A2", "D4", "A5*", "E8", "Leech")
 # `_model().compress(_bits())`, as another machine wrote it.

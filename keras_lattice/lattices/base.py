@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from keras_lattice import _backend, checks
-from keras_lattice._backend import Tensor, exporting, ops
+from keras_lattice._backend import Tensor, constant_like, exporting, ops
 from keras_lattice.lattices.noise import NoiseKey
 
 INVALID_CODE = -(2**31)
@@ -185,11 +185,6 @@ def transform(vectors: Tensor, matrix: np.ndarray) -> Tensor:
     if exporting.target() == "litert":
         return batched_like(vectors, rows @ constant_like(rows, matrix))
     return batched_like(vectors, _backend.precise_matmul(rows, matrix))
-
-
-def constant_like(x: Tensor, values: npt.ArrayLike) -> Tensor:
-    """Returns `values` as a constant of the type of `x`."""
-    return _backend.constant_like(x, values)
 
 
 def batched_like(vectors: Tensor, rows: Tensor) -> Tensor:

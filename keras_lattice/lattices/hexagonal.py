@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import Tensor, constant_like, ops
 from keras_lattice.lattices import search
-from keras_lattice.lattices.base import Lattice, constant_like
+from keras_lattice.lattices.base import Lattice
 
 _SIDES = (math.sqrt(3), 1.0)
 

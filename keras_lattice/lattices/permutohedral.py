@@ -5,9 +5,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import Tensor, constant_like, ops
 from keras_lattice.lattices import search
-from keras_lattice.lattices.base import Lattice, constant_like, transform
+from keras_lattice.lattices.base import Lattice, transform
 
 
 class Permutohedral(Lattice):

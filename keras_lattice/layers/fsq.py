@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from keras_lattice import _backend, checks
-from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import Tensor, constant_like, ops
 from keras_lattice._base.layer import serializable
 from keras_lattice._tokens.box_code import checked_levels
 from keras_lattice._tokens.numbering import Numbering
-from keras_lattice.lattices.base import constant_like
 from keras_lattice.layers._channels import CHANNELS_LAST
 from keras_lattice.layers._tokenizer import Tokenizer
 

@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 
 from keras_lattice import _backend, checks, distributions
-from keras_lattice._backend import Tensor, exporting, ops
+from keras_lattice._backend import Tensor, constant_like, exporting, ops
 from keras_lattice._base.layer import Shape, serializable
 from keras_lattice.distributions import SequentialLaw
 from keras_lattice.distributions.laplace_law import require_cubic
 from keras_lattice.distributions.sequential_law import with_zero_flag
 from keras_lattice.distributions.theta_law import check_threshold
 from keras_lattice.lattices import Lattice, ProductLattice
-from keras_lattice.lattices.base import constant_like
 from keras_lattice.layers.base import LatticeLayer, Scale, broadcast_mask, clear_masked
 from keras_lattice.networks.laplace_weights import LaplaceWeights
 from keras_lattice.networks.mixture_network import MixtureNetwork

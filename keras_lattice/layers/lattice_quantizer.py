@@ -58,17 +58,11 @@ class LatticeQuantizer(LatticeLayer):
         else:
             blocks = self.lattice.quantize(blocks)
         smooth = inputs if self.straight_through else 0 * inputs
-        return self._channels.from_last(
-            clear_masked(substitute(smooth, grid.from_unit(blocks)), mask)
-        )
+        outputs = _backend.substitute(smooth, grid.from_unit(blocks))
+        return self._channels.from_last(clear_masked(outputs, mask))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "straight_through": self.straight_through}
-
-
-def substitute(smooth: Tensor, exact: Tensor) -> Tensor:
-    """Returns `exact`, to the last bit, with the gradient of `smooth`."""
-    return _backend.substitute(smooth, exact)

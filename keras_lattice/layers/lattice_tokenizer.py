@@ -20,7 +20,6 @@ from keras_lattice._tokens.stages import BoxStages, VoronoiStages, gaussian_scal
 from keras_lattice._tokens.voronoi_code import VoronoiCode
 from keras_lattice.lattices import Lattice, get_lattice
 from keras_lattice.layers._channels import CHANNELS_LAST, DefaultName
-from keras_lattice.layers._tokenizer import MAX_TRACKED_VOCABULARY as MAX_TRACKED_VOCABULARY
 from keras_lattice.layers._tokenizer import Tokenizer
 from keras_lattice.layers.base import fresh_key, resolve_seed
 

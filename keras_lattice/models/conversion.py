@@ -208,7 +208,9 @@ def _apply_copy(
     is_stripped = strip_sigmoid and _strip_sigmoid(copy)
     outputs = keras.tree.flatten(copy(inputs))
     copy.set_weights(network.get_weights())
-    _refresh_state(copy)
+    for layer in _backend.layers_in(copy):
+        if isinstance(layer, layers.Normalization):
+            layer.finalize_state()  # It keeps a copy of its weights.
 
     def run(model: keras.Model) -> np.ndarray:
         values = keras.tree.flatten(model(probe, training=False))[output]
@@ -223,20 +225,6 @@ def _apply_copy(
                 "Received: a network whose copy gives other outputs than it does"
             )
     return outputs[output]
-
-
-def _refresh_state(layer: keras.layers.Layer) -> None:
-    """Makes each `Normalization` layer read its weights, of which it keeps a copy."""
-    if isinstance(layer, layers.Normalization):
-        layer.finalize_state()
-    children = (
-        layer.layers
-        if isinstance(layer, keras.Model)
-        else list(_backend.attributes(layer).values())
-    )
-    for child in children:
-        if isinstance(child, layers.Layer):
-            _refresh_state(child)
 
 
 def _strip_sigmoid(network: keras.Model) -> bool:

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import keras
-import tensorflow as tf
 
+from keras_lattice._backend.tensorflow_only import tf
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.models.trainer import Trainer, _if_given
 from keras_lattice_runtime import _files as files

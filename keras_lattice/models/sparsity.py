@@ -10,9 +10,8 @@ import math
 
 import numpy as np
 
-from keras_lattice._backend import Tensor, ops
+from keras_lattice._backend import Tensor, constant_like, ops
 from keras_lattice.lattices import Lattice, ProductLattice
-from keras_lattice.lattices.base import constant_like
 
 # The fewest training steps over which `ordering_penalty` fades out.
 SETTLING_STEPS = 1500

@@ -13,7 +13,6 @@ from keras_lattice._base.layer import serializable
 from keras_lattice._base.setting import Setting
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.lattices.base import batched_like, reshape_last
-from keras_lattice.layers.lattice_quantizer import substitute
 from keras_lattice.metrics import CodeUsage
 from keras_lattice.models.autoencoder import Autoencoder, Relaxation
 
@@ -89,7 +88,7 @@ class VQVAE(Autoencoder):
             self._follow(ops.stop_gradient(features), codes, key)
         distance = ops.sum(ops.square(features - vectors), -1)
         commitment = ops.cast(VQVAE.commitment.read(self), distance.dtype)
-        return Relaxation(substitute(features, vectors), rate, commitment * distance)
+        return Relaxation(_backend.substitute(features, vectors), rate, commitment * distance)
 
     def infer(self, features: Tensor, key: NoiseKey) -> tuple[Tensor, Tensor]:
         return self._lookup(self.to_codes(features, key))

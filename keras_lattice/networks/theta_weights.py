@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from keras_lattice._backend import ops
+from keras_lattice._backend import constant_like, ops
 from keras_lattice._base.layer import BaseLayer, Shape
 from keras_lattice.distributions import ThetaLaw
 from keras_lattice.lattices import Lattice
-from keras_lattice.lattices.base import constant_like
 
 # Adam moves a weight by about its learning rate a step, and logits have far to go.
 _GAIN = 5.0

@@ -1,7 +1,5 @@
 """The photo codec as a Keras model, which can be trained and exported."""
 
-import pkgutil
-
 from keras_lattice._backend import support
 from keras_lattice_runtime.photo import Picture, SizeError, read, write
 
@@ -13,6 +11,4 @@ if support.is_tensorflow():
     __all__ += ["PhotoCodec"]
 else:
     # `keras_lattice_runtime.PhotoCodec` compresses and decompresses beside any back end.
-    __getattr__ = support.refuse(
-        __name__, ["PhotoCodec", *(module.name for module in pkgutil.iter_modules(__path__))]
-    )
+    __getattr__ = support.refuse(__name__, ["PhotoCodec"])

@@ -11,9 +11,9 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from keras_lattice import checks, streams
+from keras_lattice._backend.tensorflow_only import tf
 
 # Resizing overshoots 255 a little. Values beyond twice that are of a deeper picture.
 _LARGEST = 2 * 255

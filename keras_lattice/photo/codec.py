@@ -6,10 +6,10 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from keras_lattice import checks
 from keras_lattice._backend import exporting
+from keras_lattice._backend.tensorflow_only import tf
 from keras_lattice._backend.training import BuildsItself
 from keras_lattice._base.layer import BaseLayer, Shape, serializable
 from keras_lattice.entropy import LatticeEntropyModel

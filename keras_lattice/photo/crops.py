@@ -5,9 +5,9 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import tensorflow as tf
 from PIL import Image
 
+from keras_lattice._backend.tensorflow_only import tf
 from keras_lattice.photo import drawings
 
 

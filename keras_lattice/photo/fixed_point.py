@@ -10,8 +10,8 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
+from keras_lattice._backend.tensorflow_only import tf
 from keras_lattice._base.layer import Shape
 from keras_lattice_runtime.photo._layout import BITS_OF_ONE, OCTAVE
 from keras_lattice_runtime.photo._layout import GRID as GRID

@@ -13,8 +13,8 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
+from keras_lattice._backend.tensorflow_only import tf
 from keras_lattice._base.layer import Shape
 from keras_lattice.photo import fixed_point, wavelet
 from keras_lattice.photo.fixed_point import Convolution, compand, magnitude, on_grid

@@ -7,8 +7,7 @@ correction is fitted to its own target, from inputs that are quantised as the de
 from collections.abc import Callable
 from typing import NamedTuple
 
-import tensorflow as tf
-
+from keras_lattice._backend.tensorflow_only import tf
 from keras_lattice.entropy import LatticeEntropyModel
 from keras_lattice.photo import network, pyramid, wavelet
 from keras_lattice.photo.fixed_point import on_grid

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import tensorflow as tf
-
+from keras_lattice._backend.tensorflow_only import tf
 from keras_lattice.photo.network import conditions
 from keras_lattice_runtime.photo._layout import BASE_SPREAD, CELL, PASSES
 from keras_lattice_runtime.photo._layout import LEVELS as LEVELS

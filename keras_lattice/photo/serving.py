@@ -1,8 +1,8 @@
 """The codec's analysis and synthesis as a SavedModel of stock ops."""
 
 import keras
-import tensorflow as tf
 
+from keras_lattice._backend.tensorflow_only import tf
 from keras_lattice.photo import network, pyramid, wavelet
 from keras_lattice.photo.fixed_point import on_grid
 from keras_lattice_runtime import _files as files

@@ -10,9 +10,9 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from keras_lattice import checks
+from keras_lattice._backend.tensorflow_only import tf
 from keras_lattice.models import _checkpoints as checkpoints
 from keras_lattice.photo import crops
 from keras_lattice.photo.codec import PhotoCodec

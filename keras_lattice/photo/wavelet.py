@@ -7,8 +7,8 @@ This version, in TensorFlow, serves training and export. The runtime has its own
 """
 
 import numpy as np
-import tensorflow as tf
 
+from keras_lattice._backend.tensorflow_only import tf
 from keras_lattice.photo.fixed_point import on_grid
 from keras_lattice_runtime.photo._layout import COLOURS, GAIN, LIFTS, MID_GREY
 

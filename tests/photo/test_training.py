@@ -168,7 +168,7 @@ def test_the_commands_model_codes_pictures_and_can_ship(
     assert f"needs the weights {record['weights']}" in capsys.readouterr().err
     arguments = "ship run --data data --name mine --credit me --out weights"
     monkeypatch.setattr(sys, "argv", arguments.split())
-    monkeypatch.setattr("keras_lattice.entropy.quantizer.NAMES", ("trellis", "round"))
+    monkeypatch.setattr("keras_lattice_runtime.entropy._codes.NAMES", ("trellis", "round"))
     with pytest.warns(UserWarning, match="Left out"):
         runpy.run_path(str(ROOT / "scripts/ship_photo_weights.py"), run_name="__main__")
     monkeypatch.setattr(shipped, "_FOLDER", tmp_path / "weights")

@@ -16,16 +16,11 @@ ORDER = [
     *("networks", "_base", "metrics", "streams", "_tokens", "distributions", "lattices", "checks"),
     "_backend",
 ]
-# Outside `_backend` and `photo`, only these import TensorFlow.
-NEED_TENSORFLOW = {
-    "data.downloads",
-    "distributions.laplace_minus_uniform",
-    "distributions.lattice_pmf",
-    "distributions.parameters",
-    "experiments.device_check",
-    "models.feeding",
-    "models.serving",
-}
+# The floor that needs TensorFlow's back end.
+ON_TENSORFLOW = (
+    *("distributions.laplace_minus_uniform", "distributions.lattice_pmf"),
+    *("distributions.parameters", "experiments.device_check", "models.serving", "photo"),
+)
 
 
 def imported_names(source):
@@ -111,8 +106,11 @@ def test_only_the_line_that_installs_the_old_paths_imports_them():
 
 def test_frameworks_are_imported_only_where_they_are_needed():
     assert not outside(importers("jax", "torch"), "keras_lattice._backend")
-    found = outside(importers(*TENSORFLOW), "keras_lattice._backend", "keras_lattice.photo")
-    assert found == {f"keras_lattice.{name}" for name in NEED_TENSORFLOW}
+    # These two read TFDS and tf.data, beside any back end.
+    readers = {"keras_lattice.data.downloads", "keras_lattice.models.feeding"}
+    assert outside(importers(*TENSORFLOW), "keras_lattice._backend") == readers
+    floor = [f"keras_lattice.{name}" for name in ON_TENSORFLOW]
+    assert not outside(importers("keras_lattice._backend.tensorflow_only"), *floor)
 
 
 def test_no_imports_run_in_a_circle():
