@@ -41,6 +41,12 @@ def add_key(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--key", help="which array of an .npz")
 
 
+def add_run_folder(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", required=True, type=output_folder, help="folder for model.keras and metrics.json")
+    add("--overwrite", action="store_true", help="replace a model, or another run's checkpoint")
+
+
 def add_precision(parser: argparse.ArgumentParser) -> None:
     choices = ("float32", "mixed_bfloat16", "mixed_float16")
     parser.add_argument("--precision", choices=choices, help="the networks' precision (float32)")

@@ -27,13 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--data", required=True, help=options.DATA_HELP)
     options.add_key(parser)
-    add(
-        "--out",
-        required=True,
-        type=options.output_folder,
-        help="folder for model.keras and metrics.json",
-    )
-    add("--overwrite", action="store_true", help="replace a model, or another run's checkpoint")
+    options.add_run_folder(parser)
     add("--model", choices=MODELS, default="lattice")
     add("--lattice", help="such as E8 (the default) or Leech")
     add("--latent-dim", type=int)

@@ -3,6 +3,8 @@
 import functools
 import importlib
 import inspect
+import operator
+import pickle
 import re
 from pathlib import Path
 
@@ -10,8 +12,12 @@ import keras
 import pytest
 import tensorflow as tf
 
+import keras_lattice as kl
 from keras_lattice import _backend
-from keras_lattice_cli import create_parser
+from keras_lattice._base.layer import BaseLayer
+from keras_lattice._base.setting import Setting
+from keras_lattice.models._checkpoints import Checkpoint
+from keras_lattice_cli import create_parser, main
 from tests.common import ROOT, run_python
 from tests.golden import interface
 
@@ -54,6 +60,28 @@ def test_every_released_flag_and_registered_name_is_there():
     for flag, choices in released("flag"):
         assert set(choices) <= set(flags[flag]), flag
     assert {name for name, _ in released("keras")} <= set(interface.registered())
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "value"),
+    [
+        ("networks.base", "BaseLayer", BaseLayer),
+        ("networks.composite", "Composite", BaseLayer),
+        ("networks.setting", "Setting", Setting),
+        ("_checkpoints", "Checkpoint", Checkpoint),
+        ("checks", "in_xla", _backend.in_xla),
+        ("cli", "main", main),
+    ],
+)
+def test_an_old_path_serves_pickles_and_attributes(module, name, value):
+    assert pickle.loads(f"ckeras_lattice.{module}\n{name}\n.".encode()) is value
+    assert operator.attrgetter(f"{module}.{name}")(kl) is value
+
+
+def test_a_saved_model_may_name_an_old_module():
+    config = keras.saving.serialize_keras_object(kl.layers.GatedDense(3))
+    config |= {"module": "keras_lattice.layers.gated_dense"}
+    assert keras.saving.deserialize_keras_object(config).units == 3
 
 
 @functools.cache

@@ -1,7 +1,8 @@
 """Entropy coding of the data, given its latents."""
 
+import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import keras
@@ -18,6 +19,9 @@ _VALUES_PER_PASS = 2**16
 # The format fixes this. It bounds the memory that the probabilities of classes take.
 _LOGITS_PER_PASS = 2**20
 
+# `DataModel._passes`, which has yet to be told how many examples a pass has.
+_Passes = Callable[[int], Iterator[tuple[slice, np.ndarray]]]
+
 
 class DataModel:
     """A snapshot of a decoder and its likelihood.
@@ -32,7 +36,7 @@ class DataModel:
         obstacle: The layer that keeps the decoder from being reproducible, or `None`.
     """
 
-    _dtype = np.dtype(np.uint8)
+    _dtype: np.dtype = np.dtype(np.uint8)
 
     def __init__(self, decoder: keras.Model, offset: Any, log_scale: Any = None) -> None:
         self._offset = as_array(offset)
@@ -58,25 +62,24 @@ class DataModel:
 
         `latents` is what the decoder takes: an array, or a list of it and a condition.
         """
-        size = size or len(self._offset)
-        step = max(_VALUES_PER_PASS // size, 1)
-        outputs = np.concatenate([part for _, part in self._passes(latents, portable, step)])
+        size = size or self._offset.shape[-1]
+        passes = functools.partial(self._passes, latents, portable)
+        return self._code(coder, values, passes, size).astype(self._dtype).reshape(-1, size)
+
+    def _code(self, coder: Coder, values: Any, passes: _Passes, size: int) -> np.ndarray:
+        outputs = np.concatenate([part for _, part in passes(max(_VALUES_PER_PASS // size, 1))])
         first, *rest = np.split(outputs, outputs[0].size // size, -1)
         locations = (first.reshape(-1, size) + np.resize(self._offset, size)).ravel()
         flat = None if values is None else values.ravel()
         if self._log_scale is None:
-            found = coder.code(arithmetic.tabulated_sigmoid(locations), flat)
-        else:
-            log_scales = self._log_scale + (rest[0].ravel() if rest else np.zeros_like(locations))
-            precisions = arithmetic.exp(-np.clip(log_scales, -LOG_SCALE_LIMIT, LOG_SCALE_LIMIT))
+            return coder.code(arithmetic.tabulated_sigmoid(locations), flat)
+        log_scales = self._log_scale + (rest[0].ravel() if rest else np.zeros_like(locations))
+        precisions = arithmetic.exp(-np.clip(log_scales, -LOG_SCALE_LIMIT, LOG_SCALE_LIMIT))
 
-            def cdf(rows: np.ndarray, pivots: np.ndarray) -> np.ndarray:
-                return arithmetic.sigmoid(
-                    ((pivots + 0.5) / 255 - locations[rows]) * precisions[rows]
-                )
+        def cdf(rows: np.ndarray, pivots: np.ndarray) -> np.ndarray:
+            return arithmetic.sigmoid(((pivots + 0.5) / 255 - locations[rows]) * precisions[rows])
 
-            found, _ = code_integers(coder, flat, len(locations), (0, 255), cdf)
-        return found.astype(self._dtype).reshape(-1, size)
+        return code_integers(coder, flat, len(locations), (0, 255), cdf)[0]
 
     def _passes(self, inputs: Any, portable: bool, step: int) -> Iterator[tuple[slice, np.ndarray]]:
         """Yields `step` examples at a time, with the decoder's outputs for them."""
@@ -91,23 +94,16 @@ class _ClassModel(DataModel):
 
     _dtype = np.dtype("<u4")
 
-    def code(
-        self,
-        coder: Coder,
-        values: np.ndarray | None,
-        latents: Any,
-        portable: bool,
-        size: int | None = None,
-    ) -> np.ndarray:
-        classes, size = len(self._offset), size or self._offset.shape[1]
+    def _code(self, coder: Coder, values: Any, passes: _Passes, size: int) -> np.ndarray:
+        classes = len(self._offset)
         offset = self._offset.T[np.arange(size) % self._offset.shape[1]]
         step, found = max(_LOGITS_PER_PASS // (size * classes), 1), []
-        for rows, outputs in self._passes(latents, portable, step):
+        for rows, outputs in passes(step):
             by_class = outputs.reshape(len(outputs), -1, classes, outputs.shape[-1] // classes)
             logits = by_class.swapaxes(2, 3).reshape(-1, size, classes) + offset
             known = None if values is None else values[rows].ravel()
             found.append(_code_classes(coder, known, logits.reshape(-1, classes)))
-        return np.concatenate(found).astype(self._dtype).reshape(-1, size)
+        return np.concatenate(found)
 
 
 def _code_classes(coder: Coder, values: np.ndarray | None, logits: np.ndarray) -> np.ndarray:

@@ -36,14 +36,8 @@ class LaplaceMinusUniform(tfp.distributions.Distribution):
         parameters = dict(locals())
         dtype = common_float_dtype(rate, step)
         self._rate, self._step = as_parameter(rate, dtype), as_parameter(step, dtype)
-        super().__init__(
-            dtype=dtype,
-            reparameterization_type=tfp.distributions.FULLY_REPARAMETERIZED,
-            validate_args=validate_args,
-            allow_nan_stats=allow_nan_stats,
-            parameters=parameters,
-            name=name,
-        )
+        kind = tfp.distributions.FULLY_REPARAMETERIZED
+        super().__init__(dtype, kind, validate_args, allow_nan_stats, parameters, name=name)
 
     @classmethod
     def _parameter_properties(cls, dtype: Any, num_classes: Any = None) -> dict[str, Any]:

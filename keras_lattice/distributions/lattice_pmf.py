@@ -57,14 +57,8 @@ class LatticePMF(tfp.distributions.Distribution):
         self._blocks = self._lattice.count_blocks("dither.shape[-1]", size)
         if self._scale.shape[-1:].num_elements() not in (1, self._blocks):
             raise checks.invalid("scale", f"a number or {self._blocks} of them", scale)
-        super().__init__(
-            dtype=dtype,
-            reparameterization_type=tfp.distributions.NOT_REPARAMETERIZED,
-            validate_args=validate_args,
-            allow_nan_stats=allow_nan_stats,
-            parameters=parameters,
-            name=name,
-        )
+        kind = tfp.distributions.NOT_REPARAMETERIZED
+        super().__init__(dtype, kind, validate_args, allow_nan_stats, parameters, name=name)
 
     @classmethod
     def _parameter_properties(cls, dtype: Any, num_classes: Any = None) -> dict[str, Any]:

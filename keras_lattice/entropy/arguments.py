@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from keras_lattice import _backend, checks
 from keras_lattice._backend import Tensor, ops
+from keras_lattice.layers.base import broadcast_mask
 from keras_lattice_runtime.entropy import _arguments as rules
 from keras_lattice_runtime.entropy._tables import MAX_RESIDUAL, UNIT
 
@@ -67,11 +68,7 @@ class Conditions(NamedTuple):
 
 def expand_mask(mask: Any, like: Tensor) -> Tensor:
     """Returns a mask in the shape of `like`, of which it covers the last axes or else the first."""
-    mask = ops.cast(checks.as_tensor("mask", mask), "bool")
-    rank = len(rules.aligned_mask_shape(tuple(mask.shape), tuple(like.shape)))
-    if rank != len(mask.shape):
-        mask = ops.reshape(mask, (*ops.shape(mask), *[1] * rank)[:rank])
-    return ops.broadcast_to(mask, ops.shape(like))
+    return broadcast_mask(mask, like, rules.aligned_mask_shape)
 
 
 def _fitting(name: str, values: Any, like: Tensor, dtype: Any) -> Tensor:

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
-from keras_lattice import _backend
 from keras_lattice._backend import Tensor, ops
+from keras_lattice.layers._bounds import bounded
 from keras_lattice_runtime.entropy._fitting import TAIL_SHARE as TAIL_SHARE
 
 # Past this scale, two values of the distribution function are too close to subtract in float32.
@@ -33,7 +33,7 @@ def interval_mass(survival: Survival, low: Tensor, high: Tensor) -> Tensor:
 
 def noisy_nats(distribution: str, residuals: Tensor, scales: Tensor) -> Tensor:
     """Returns `-log P(|R - residual| < 1/2)`, which is rounding's code length made smooth."""
-    scales = _bounded_below(scales)
+    scales = bounded(scales, _SMALLEST_SCALE)
     centres, radii = ops.abs(residuals) / scales, 0.5 / ops.minimum(scales, _WIDE_SCALE)
     body = interval_mass(SURVIVALS[distribution], centres - radii, centres + radii)
     # Far out, the tail's density times the width is as good as its mass, and never rounds to 0.
@@ -42,13 +42,3 @@ def noisy_nats(distribution: str, residuals: Tensor, scales: Tensor) -> Tensor:
     near = interval_mass(tail_survival, centres - radii, centres + radii)
     mass = (1 - TAIL_SHARE) * body + TAIL_SHARE * ops.where(centres > 8 * radii, far, near)
     return ops.log(ops.maximum(scales / _WIDE_SCALE, 1.0)) - ops.log(mass)
-
-
-def _bounded_below(scales: Tensor) -> Tensor:
-    """`maximum`, with a gradient that can still lift a scale back over the bound."""
-    lifting = _backend.with_gradient(scales, _gradient_unless_sinking)
-    return _backend.substitute(lifting, ops.maximum(scales, _SMALLEST_SCALE))
-
-
-def _gradient_unless_sinking(upstream: Tensor, scales: Tensor) -> Tensor:
-    return ops.where((scales >= _SMALLEST_SCALE) | (upstream < 0), upstream, 0.0)

@@ -103,12 +103,9 @@ class LatticeEntropyModel(BaseLayer):
     def build(self, input_shape: Shape) -> None:
         if not self.learn_prior:
             return
-        axis = 1 if self.data_format == "channels_first" else len(input_shape) - 1
-        if len(input_shape) < 2 or not (channels := input_shape[axis]):
-            expected = "a batch with known channels, to learn `loc` and `scale` for"
-            raise checks.invalid("y.shape", expected, input_shape)
-        self._channels.warn_if_keras_differs(self, len(input_shape))
-        zeros = np.zeros([channels, *[1] * len(input_shape[axis + 1 :])])
+        channels = self._channels.count(self, input_shape, "y")
+        later_axes = input_shape[self._channels.axis(len(input_shape)) :][1:]
+        zeros = np.zeros([channels, *[1] * len(later_axes)])
         self.prior_loc = self.add_filled("prior_loc", zeros)
         self.prior_log_scale = self.add_filled("prior_log_scale", zeros)
 

@@ -2,10 +2,8 @@
 
 import math
 
-from keras import ops
-
 from keras_lattice import _backend
-from keras_lattice._backend import Tensor
+from keras_lattice._backend import Tensor, ops
 
 
 def bounded(x: Tensor, low: float, high: float = math.inf) -> Tensor:

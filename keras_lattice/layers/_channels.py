@@ -7,6 +7,7 @@ import keras
 
 from keras_lattice import checks
 from keras_lattice._backend import Tensor, ops
+from keras_lattice._base.layer import Shape
 
 
 class DefaultName(str):
@@ -27,6 +28,18 @@ class Channels:
     def axis(self, rank: int) -> int:
         """Returns the channels' axis in a tensor with so many axes."""
         return 1 if self.name == "channels_first" and rank > 1 else -1
+
+    def count(self, layer: keras.layers.Layer, shape: Shape, name: str = "inputs") -> int:
+        """Returns the number of channels in the batch that `layer` is built for, or raises."""
+        channels = shape[self.axis(len(shape))] if len(shape) > 1 else None
+        if not channels:
+            raise checks.invalid(f"{name}.shape", "a batch with known channels", shape)
+        self.warn_if_keras_differs(layer, len(shape))
+        return channels
+
+    def positions(self, shape: Shape) -> Shape:
+        """Returns a shape without its channels."""
+        return (shape[0], *shape[2:]) if self.axis(len(shape)) == 1 else tuple(shape[:-1])
 
     def warn_if_keras_differs(self, layer: keras.layers.Layer, rank: int) -> None:
         """Warns a user who has set Keras to put the channels first, and may count on that."""

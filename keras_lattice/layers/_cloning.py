@@ -20,6 +20,9 @@ class Config(dict[str, Any]):
         super().__init__(values)
         self.layer = layer
 
+    def __or__(self, other: Any) -> Any:
+        return Config({**self, **other}, self.layer)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self),)
 

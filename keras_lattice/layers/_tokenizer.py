@@ -29,8 +29,8 @@ _ENOUGH_VECTORS = 32
 class Tokenizer(BaseLayer):
     """Cuts the channels into blocks, and turns each block into a word and its token.
 
-    A subclass calls `_set_code`, and defines `_encode`, `_decode` and `_code_config`. Those see
-    only rows of one block each, `(n, dim)`, with no masks and no bad values.
+    A subclass calls `_set_code`, and defines `_encode` and `_decode`. Those see only rows of one
+    block each, `(n, dim)`, with no masks and no bad values.
     """
 
     _keeps_precision = True
@@ -43,6 +43,7 @@ class Tokenizer(BaseLayer):
         self,
         blocks: int | None,
         data_format: str,
+        digits: bool,
         track_usage: bool,
         return_tokens: bool,
         **kwargs: Any,
@@ -51,7 +52,7 @@ class Tokenizer(BaseLayer):
         self.blocks = None if blocks is None else checks.integer("blocks", blocks)
         self._channels = Channels(data_format)
         self.data_format = self._channels.name
-        self.track_usage, self.return_tokens = track_usage, return_tokens
+        self.digits, self.track_usage, self.return_tokens = digits, track_usage, return_tokens
         self._spread_was_checked = False
         self.supports_masking = True
         self.autocast = False  # `call` needs to see whether its inputs were float16.
@@ -75,10 +76,6 @@ class Tokenizer(BaseLayer):
         """Returns the words that the digits of the first few stages stand for."""
         raise NotImplementedError
 
-    def _code_config(self) -> dict[str, Any]:
-        """Returns the subclass's own arguments."""
-        raise NotImplementedError
-
     @property
     def vocabulary_size(self) -> int:
         """The number of different tokens."""
@@ -91,12 +88,9 @@ class Tokenizer(BaseLayer):
         return [*super().variables, *([usage.counts] if usage else [])]
 
     def build(self, input_shape: Shape) -> None:
-        axis = self._channels.axis(len(input_shape))
-        if len(input_shape) < 2 or (channels := input_shape[axis]) is None:
-            raise checks.invalid("inputs.shape", "a batch with known channels", input_shape)
-        self._channels.warn_if_keras_differs(self, len(input_shape))
+        channels = self._channels.count(self, input_shape)
         self._channel_count, self._blocks = channels, self._count_blocks(channels)
-        self.input_spec = keras.InputSpec(min_ndim=2, axes={axis: channels})
+        self.input_spec = keras.InputSpec(min_ndim=2, axes={self._channels.axis(2): channels})
         if self.blocks:
             size, policy = self.blocks * self._dim, self.dtype_policy
             self.project_in = keras.layers.Dense(size, dtype=policy, name="project_in")
@@ -214,7 +208,7 @@ class Tokenizer(BaseLayer):
         """Returns the shape that `detokenize` gives for tokens of this shape."""
         _, blocks = self._count_stages(tuple(token_shape))
         shape = list(token_shape[:-1])
-        place = 1 if self.data_format == "channels_first" else len(shape)
+        place = self._channels.axis(len(token_shape)) % len(token_shape)
         shape.insert(place, self._channel_count if self.built else blocks * self._dim)
         return tuple(shape)
 
@@ -257,15 +251,15 @@ class Tokenizer(BaseLayer):
         return quantized, keras.KerasTensor(token_shape, self.token_dtype)
 
     def compute_output_shape(self, input_shape: Shape) -> Any:
-        positions = list(input_shape)
-        blocks = self._count_blocks(positions.pop(self._channels.axis(len(input_shape))))
+        blocks = self._count_blocks(input_shape[self._channels.axis(len(input_shape))])
+        positions = self._channels.positions(input_shape)
         token_shape = (*positions, self.stages * blocks * self._numbering.width)
         return (tuple(input_shape), token_shape) if self.return_tokens else tuple(input_shape)
 
     def get_config(self) -> dict[str, Any]:
-        names = ("blocks", "data_format", "track_usage", "return_tokens")
+        names = ("blocks", "data_format", "digits", "track_usage", "return_tokens")
         shared = {name: getattr(self, name) for name in names}
-        return _cloning.Config(super().get_config() | shared | self._code_config(), self)
+        return _cloning.Config(super().get_config() | shared, self)
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:

@@ -12,6 +12,7 @@ from keras_lattice._backend import Tensor, as_words, ops
 from keras_lattice._base.layer import BaseLayer, Shape
 from keras_lattice.lattices import Lattice, NoiseKey, get_lattice
 from keras_lattice.layers._channels import Channels
+from keras_lattice_runtime.entropy._arguments import leading_mask_shape
 
 Scale = float | Sequence[float]
 
@@ -66,10 +67,6 @@ class LatticeLayer(BaseLayer):
             self.build(tuple(inputs.shape))
         return clear_masked(self._channels.to_last(inputs), mask)
 
-    def _without_channels(self, shape: Shape) -> Shape:
-        is_first = self._channels.axis(len(shape)) == 1
-        return (shape[0], *shape[2:]) if is_first else tuple(shape[:-1])
-
     def get_config(self) -> dict[str, Any]:
         scale = self._initial_scale.tolist()
         config = {"lattice": self.lattice.name, "scale": scale if len(scale) > 1 else scale[0]}
@@ -85,17 +82,13 @@ def clear_masked(values: Tensor, mask: Any) -> Tensor:
     return ops.where(broadcast_mask(mask, values), values, ops.zeros_like(values))
 
 
-def broadcast_mask(mask: Any, values: Tensor) -> Tensor:
-    """Gives a mask of the leading axes the shape of `values`, which it may never enlarge."""
+def broadcast_mask(mask: Any, values: Tensor, align: Any = leading_mask_shape) -> Tensor:
+    """Gives a mask the shape of `values`. `align` checks its shape, and adds or drops last axes."""
     mask = ops.cast(checks.as_tensor("mask", mask), "bool")
-    given, rank = tuple(mask.shape), len(values.shape)
-    pairs = zip(given, [*values.shape, *[1] * len(given)], strict=False)
-    if any(ours not in (1, None, theirs) and theirs is not None for ours, theirs in pairs):
-        expected = f"the leading axes of {tuple(values.shape)}, or 1 in their place"
-        raise checks.invalid("mask.shape", expected, given)
-    if len(given) > rank:
-        mask = ops.reshape(mask, ops.shape(mask)[:rank])
-    return ops.broadcast_to(mask[(..., *[None] * (rank - len(given)))], ops.shape(values))
+    added = len(align(tuple(mask.shape), tuple(values.shape))) - len(mask.shape)
+    if added < 0:
+        mask = ops.reshape(mask, ops.shape(mask)[:added])
+    return ops.broadcast_to(mask[(..., *[None] * added)], ops.shape(values))
 
 
 def fresh_key(layer: keras.layers.Layer, like: Tensor) -> NoiseKey:

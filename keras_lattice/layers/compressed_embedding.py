@@ -6,9 +6,8 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_lattice import _backend
+from keras_lattice import _backend, checks
 from keras_lattice._base.layer import BaseLayer, Shape, serializable
-from keras_lattice_runtime import _checks as checks
 from keras_lattice_runtime._directions import extra_pull
 
 # Every field of a code has at most 16 bits, so it lies within this many bytes. Together they make a

@@ -164,7 +164,7 @@ class DitheredLattice(LatticeLayer):
         if self.return_scale:
             axis = self._channels.axis(len(input_shape))
             blocks = self.lattice.count_blocks(f"inputs.shape[{axis}]", input_shape[axis])
-            return input_shape, (*self._without_channels(input_shape), blocks)
+            return input_shape, (*self._channels.positions(input_shape), blocks)
         return input_shape
 
     def get_config(self) -> dict[str, Any]:

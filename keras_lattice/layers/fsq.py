@@ -69,8 +69,8 @@ class FSQ(Tokenizer):
         return_tokens: bool = True,
         **kwargs: Any,
     ) -> None:
-        super().__init__(blocks, data_format, track_usage, return_tokens, **kwargs)
-        self.levels, self.digits = checked_levels(levels), digits
+        super().__init__(blocks, data_format, digits, track_usage, return_tokens, **kwargs)
+        self.levels = checked_levels(levels)
         if not isinstance(preserve_symmetry, bool | np.bool_):
             raise checks.invalid("preserve_symmetry", "True or False", preserve_symmetry)
         self.preserve_symmetry = bool(preserve_symmetry)
@@ -103,5 +103,6 @@ class FSQ(Tokenizer):
         middle = constant_like(values, self._levels // 2)
         return (values - middle) / middle
 
-    def _code_config(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("levels", "preserve_symmetry", "digits")}
+    def get_config(self) -> dict[str, Any]:
+        config = {"levels": self.levels, "preserve_symmetry": self.preserve_symmetry}
+        return super().get_config() | config

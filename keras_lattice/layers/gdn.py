@@ -54,29 +54,26 @@ class GDN(BaseLayer):
         self.inverse = bool(inverse)
         self.power = checks.integer("power", power, 1, 2)
         data_format = keras.config.image_data_format() if data_format is None else data_format
-        self.data_format = Channels(data_format).name
-        self._axis = -1 if data_format == "channels_last" else 1
+        self._channels = Channels(data_format)
+        self.data_format = self._channels.name
         self.supports_masking = True
 
     def build(self, input_shape: Shape) -> None:
-        channels = input_shape[self._axis] if len(input_shape) > 1 else None
-        if not channels:
-            raise checks.invalid("inputs.shape", "a batch with known channels", input_shape)
+        channels = self._channels.count(self, input_shape)
         self.beta_root = self.add_filled("beta_root", _to_root(np.ones(channels)))
         self.gamma_root = self.add_filled("gamma_root", _to_root(_INITIAL_GAMMA * np.eye(channels)))
-        self.input_spec = keras.InputSpec(min_ndim=2, axes={self._axis: channels})
+        self.input_spec = keras.InputSpec(min_ndim=2, axes={self._channels.axis(2): channels})
 
     def call(self, inputs: Tensor) -> Tensor:
         beta, gamma = (ops.square(bounded(*root)) - _PEDESTAL for root in self._roots())
-        x = ops.cast(inputs, self.compute_dtype)
-        x = x if self._axis == -1 else ops.moveaxis(x, 1, -1)
+        x = self._channels.to_last(ops.cast(inputs, self.compute_dtype))
         rows = ops.reshape(ops.square(x) if self.power == 2 else ops.abs(x), (-1, beta.shape[0]))
         pool = ops.reshape(ops.matmul(rows, gamma) + beta, ops.shape(x))
         if self.power == 2:
             outputs = x * (ops.sqrt(pool) if self.inverse else ops.rsqrt(pool))
         else:
             outputs = x * pool if self.inverse else x / pool
-        return outputs if self._axis == -1 else ops.moveaxis(outputs, -1, 1)
+        return self._channels.from_last(outputs)
 
     def get_parameters(self) -> tuple[np.ndarray, np.ndarray]:
         """Returns `beta` and `gamma` as float64 arrays, with the same bits on every machine."""

@@ -100,7 +100,7 @@ class LatticePrior(LatticeLayer):
     def build(self, input_shape: Shape) -> None:
         super().build(input_shape)
         channels = self.blocks * self.lattice.dim
-        self.probability_model.build((*self._without_channels(input_shape), channels))
+        self.probability_model.build((*self._channels.positions(input_shape), channels))
 
     def call(
         self,
@@ -147,7 +147,7 @@ class LatticePrior(LatticeLayer):
         return scale * constant_like(scale, np.ones(self.blocks))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
-        return self._without_channels(input_shape)
+        return self._channels.positions(input_shape)
 
     def get_config(self) -> dict[str, Any]:
         names = ("kind", "components", "hidden_units", "zero_flag", "threshold", "max_norm")

@@ -115,8 +115,8 @@ class LatticeTokenizer(Tokenizer):
         stage_ratio: float | Sequence[float] | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(blocks, data_format, track_usage, return_tokens, **kwargs)
-        self.stages, self.digits = checks.integer("stages", stages), digits
+        super().__init__(blocks, data_format, digits, track_usage, return_tokens, **kwargs)
+        self.stages = checks.integer("stages", stages)
         self.relaxation = checks.one_of("relaxation", relaxation, ("straight_through", "dither"))
         self.stage_ratio = np.asarray(stage_ratio).tolist()
         create = self._choose_code(lattice, modulus, levels)
@@ -228,9 +228,9 @@ class LatticeTokenizer(Tokenizer):
         digits, valid = self._numbering.unpack(tokens)
         return ops.cast(digits, _backend.widest_float()), valid
 
-    def _code_config(self) -> dict[str, Any]:
-        names = ("scale", "stages", "relaxation", "digits", "seed", "stage_dropout", "stage_ratio")
-        config = {name: getattr(self, name) for name in names}
+    def get_config(self) -> dict[str, Any]:
+        names = ("scale", "stages", "relaxation", "seed", "stage_dropout", "stage_ratio")
+        config = super().get_config() | {name: getattr(self, name) for name in names}
         if self.levels:
             return config | {"levels": self.levels}
         return config | {"lattice": self.lattice.name, "modulus": self.modulus}

@@ -39,8 +39,7 @@ class SphericalTokenizer(Tokenizer):
 
     Call arguments:
         inputs: `(batch, ..., channels)`, or `(batch, channels, ...)`.
-        mask: Optional, `(batch, ...)`. Masked positions give zeros and token 0, get no
-            gradient, and are not counted.
+        mask: Optional, `(batch, ...)`, as for `LatticeTokenizer`.
 
     Returns:
         `quantized`, shaped like the inputs, and `tokens`, `(batch, ..., blocks)`.
@@ -66,8 +65,8 @@ class SphericalTokenizer(Tokenizer):
         return_tokens: bool = True,
         **kwargs: Any,
     ) -> None:
-        super().__init__(blocks, data_format, track_usage, return_tokens, **kwargs)
-        self.code, self.digits = checks.one_of("code", code, ("Leech", "binary")), digits
+        super().__init__(blocks, data_format, digits, track_usage, return_tokens, **kwargs)
+        self.code = checks.one_of("code", code, ("Leech", "binary"))
         if code == "binary":
             self.dim = checks.integer("dim", dim)
             # The order of the bits is that of vector-quantize-pytorch.
@@ -104,5 +103,5 @@ class SphericalTokenizer(Tokenizer):
     def _shrunk(self, vectors: Tensor) -> Tensor:
         return ops.cast(vectors, self.compute_dtype) * (1 / leech_numbering.LENGTH)
 
-    def _code_config(self) -> dict[str, Any]:
-        return {"code": self.code, "dim": self.dim, "digits": self.digits}
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"code": self.code, "dim": self.dim}

@@ -57,9 +57,7 @@ class Checkpoint:
         """Gives a compiled model the saved values, if there are any."""
         if not self._values:
             return
-        if not model.optimizer.built:
-            with training.strategy_of(model).scope():
-                model.optimizer.build(model.trainable_variables)
+        training.build_optimizer(model)
         variables = _variables(model)
         if [tuple(v.shape) for v in variables] != [value.shape for value in self._values]:
             raise _refusal(self._path, "holds the weights of another model or optimiser.", None)

@@ -128,7 +128,7 @@ def _data_loader(loader: Any, check: _CheckBatch) -> Any:
                 check(batch)
                 yield batch if isinstance(batch, list | tuple) else (batch,)
 
-    twin = object.__new__(Checked)
+    twin: Any = object.__new__(Checked)
     vars(twin).update(vars(loader))
     return twin
 

@@ -1,5 +1,6 @@
 """Gradient steps on the encoder's outputs, for the very examples that are being compressed."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -21,9 +22,13 @@ def descend(
         stddev: The dither's standard deviation along the last axis.
         steps: How many gradients to take.
     """
+
+    def cost_at(step: int, point: Tensor) -> Tensor:
+        return cost(point, step)
+
     velocity = ops.zeros_like(features)
     for step in range(steps):
-        gradient = engine.gradient(lambda point, step=step: cost(point, step), features)
+        gradient = engine.gradient(functools.partial(cost_at, step), features)
         # Training makes the dither's variance about the inverse of the cost's curvature. Scaling
         # the gradient by that variance therefore gives roughly a Newton step.
         pull = ops.clip(stddev * gradient, -3, 3)

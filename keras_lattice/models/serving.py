@@ -5,7 +5,7 @@ from typing import Any
 
 import keras
 
-from keras_lattice._backend.tensorflow_only import tf
+from keras_lattice._backend.tensorflow_only import tf, write_signatures
 from keras_lattice.lattices import NoiseKey
 from keras_lattice.models.trainer import Trainer, _if_given
 from keras_lattice_runtime import _files as files
@@ -70,13 +70,7 @@ def write_saved_model(
     shared = [tf.TensorSpec(None, tf.int64, "seed")]
     if size := getattr(model, "condition_dim", None):
         shared.append(tf.TensorSpec([None, size], tf.float32, "condition"))
-    archive = keras.export.ExportArchive()
-    archive.track(model)
-    for name, (function, spec) in endpoints.items():
-        # `fit` runs without AutoGraph too, and converting would double the time taken.
-        plain = tf.autograph.experimental.do_not_convert(function)
-        archive.add_endpoint(name, plain, [spec, *shared])
-    with files.local_atomic(path) as scratch:
-        archive.write_out(scratch, verbose=False)
+    signatures = {name: (function, [spec, *shared]) for name, (function, spec) in endpoints.items()}
+    write_signatures(model, signatures, path)
     if verbose:
         print(f"Saved {path} with the signatures {', '.join(endpoints)}.")

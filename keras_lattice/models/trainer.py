@@ -197,7 +197,8 @@ class Trainer(engine.Steps, BaseLayer, engine.BuildsItself, abc.ABC):
         """
         self._refuse_compiled_losses()
         options = self._admit_arguments("fit", (x, *args), kwargs)
-        self._build_optimizer()
+        # A step that creates the optimiser's variables would be traced twice.
+        engine.build_optimizer(self)
         if (validation := options.get("validation_data")) is not None:
             is_packed = isinstance(validation, tuple) or _is_packed_list(validation)
             checked = self._admit_arguments(
@@ -227,7 +228,7 @@ class Trainer(engine.Steps, BaseLayer, engine.BuildsItself, abc.ABC):
 
     def train_on_batch(self, *args: Any, **kwargs: Any) -> Any:
         options = self._admit_arguments("train_on_batch", args, kwargs)
-        self._build_optimizer()
+        engine.build_optimizer(self)
         return super().train_on_batch(**options)
 
     def test_on_batch(self, *args: Any, **kwargs: Any) -> Any:
@@ -277,12 +278,6 @@ class Trainer(engine.Steps, BaseLayer, engine.BuildsItself, abc.ABC):
         if not self.built:
             with engine.building(self):
                 self.build(tuple(shape))
-
-    def _build_optimizer(self) -> None:
-        # A step that creates the optimiser's variables would be traced twice.
-        if getattr(self, "optimizer", None) and not self.optimizer.built:
-            with engine.strategy_of(self).scope():
-                self.optimizer.build(self.trainable_variables)
 
     def get_config(self) -> dict[str, Any]:
         config = {name: getattr(self, name) for name in ("beta", "warmup_steps", "seed")}

@@ -109,19 +109,7 @@ class PhotoCodec(BuildsItself, BaseLayer, keras.Model):
         bpp: float | None = None,
         profile: bytes = b"",
     ) -> bytes:
-        """Returns the content of a `.klp` file.
-
-        Args:
-            pixels: Uint8, `(height, width)` or with channels last: grey or RGB, and then perhaps
-                alpha, which is kept exactly. There may be up to 250 million.
-            quality: From 0 to 100. The default is 50.
-            bpp: In place of `quality`: the size of the whole file, in bits a pixel. The file is
-                within 3% of it and never larger. Finding it takes about three encodings.
-            profile: An ICC colour profile to keep in the file.
-
-        Raises:
-            SizeError: If no quality meets `bpp`.
-        """
+        """Returns a `.klp` file's content, as `keras_lattice_runtime.PhotoCodec.compress` does."""
         return self.runtime().compress(pixels, quality, bpp, profile)
 
     def decompress(self, data: bytes) -> np.ndarray:

@@ -1,8 +1,6 @@
 """The codec's analysis and synthesis as a SavedModel of stock ops."""
 
-import keras
-
-from keras_lattice._backend.tensorflow_only import tf
+from keras_lattice._backend.tensorflow_only import tf, write_signatures
 from keras_lattice.photo import network, pyramid, wavelet
 from keras_lattice.photo.fixed_point import on_grid
 from keras_lattice_runtime import _files as files
@@ -34,16 +32,11 @@ def write_saved_model(weights: network.LevelWeights, path: files.PathLike) -> No
     quality = tf.TensorSpec([], tf.float32, "quality")
     pixels = tf.TensorSpec([None, None, None, 3], tf.uint8, "pixels")
     latents = tf.TensorSpec([None, None], tf.float32, "latents")
-    archive = keras.export.ExportArchive()
-    archive.track(weights)
-    for function, specs in (
-        (analysis, [pixels, quality]),
-        (synthesis, [latents, tf.TensorSpec([2], tf.int32, "size"), quality]),
-    ):
-        plain = tf.autograph.experimental.do_not_convert(function)
-        archive.add_endpoint(function.__name__, plain, specs)
-    with files.local_atomic(path) as scratch:
-        archive.write_out(scratch, verbose=False)
+    signatures = {
+        "analysis": (analysis, [pixels, quality]),
+        "synthesis": (synthesis, [latents, tf.TensorSpec([2], tf.int32, "size"), quality]),
+    }
+    write_signatures(weights, signatures, path)
 
 
 def _steps(quality: tf.Tensor, batch: tf.Tensor) -> tf.Tensor:

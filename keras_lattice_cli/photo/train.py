@@ -12,13 +12,7 @@ _RECIPE = ("steps", "batch_size", "crop", "learning_rate", "search_share", "pret
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--data", required=True, type=Path, help="a folder of pictures, of any sizes")
-    add(
-        "--out",
-        required=True,
-        type=options.output_folder,
-        help="folder for model.keras and metrics.json",
-    )
-    add("--overwrite", action="store_true", help="replace a model, or another run's checkpoint")
+    options.add_run_folder(parser)
     add("--pretrained", action="store_true", help="start from the shipped weights")
     add("--steps", type=int, help="batches to train on (15000)")
     add("--batch-size", type=int, help="crops in a batch (8)")

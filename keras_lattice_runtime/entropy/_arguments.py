@@ -119,6 +119,11 @@ def aligned_mask_shape(shape: Shape, target: Shape) -> Shape:
             expected = f"of {len(target)} axes: it fits both the first and the last of {target}"
             raise checks.invalid("mask.shape", expected, shape)
         return shape
+    return leading_mask_shape(shape, target)
+
+
+def leading_mask_shape(shape: Shape, target: Shape) -> Shape:
+    """`aligned_mask_shape` for a mask that covers the first axes."""
     if not _fits(shape, (*target, *[1] * len(shape))):
         expected = f"the leading axes of {target}, or 1 in their place"
         raise checks.invalid("mask.shape", expected, shape)

@@ -1,6 +1,7 @@
 """Each cell of the table in docs/guides/backends.md is true."""
 
 import importlib
+import inspect
 import re
 import sys
 
@@ -10,6 +11,8 @@ import pytest
 
 import keras_lattice as kl
 import keras_lattice_runtime as rt
+from keras_lattice import _backend
+from keras_lattice._backend import interface
 from tests.common import GOLDEN, run_python
 from tests.pages import DOCS
 from tests.portable.helpers import BACKEND, as_numpy, compiled, only_on
@@ -161,6 +164,17 @@ def test_a_part_runs_or_says_how_to_switch(row, tmp_path, monkeypatch):
     for package in ("tensorflow", "tensorflow_probability") * (BACKEND != "tensorflow"):
         monkeypatch.setitem(sys.modules, package, None)
     check()
+
+
+def test_the_back_end_defines_all_that_the_interface_leaves_open():
+    left_open = {
+        name
+        for name, x in vars(interface).items()
+        if getattr(x, "__module__", None) == interface.__name__ and callable(x)
+        if "raise NotImplementedError" in inspect.getsource(x)
+    }
+    assert {"Cell", "constant", "while_loop"} <= left_open
+    assert not {name for name in left_open if getattr(_backend, name) is vars(interface)[name]}
 
 
 def test_the_table_has_every_public_class():

@@ -66,6 +66,13 @@ def building(model: keras.Model) -> AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
+def build_optimizer(model: keras.Model) -> None:
+    """Gives the optimiser of a compiled model its variables, unless it has them."""
+    if getattr(model, "optimizer", None) and not model.optimizer.built:
+        with strategy_of(model).scope():
+            model.optimizer.build(model.trainable_variables)
+
+
 def can_compile(model: keras.Model) -> bool:
     """Tells whether `jit_compile=True` can compile the steps of an autoencoder."""
     return True
