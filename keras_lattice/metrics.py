@@ -33,7 +33,7 @@ class CodeUsage(keras.Metric):
         )
         ones = ops.cast(ops.ones_like(bins), self.counts.dtype)
         counts = ops.cast(ops.segment_sum(ones, bins, vocabularies * size), self.counts.dtype)
-        self.counts.assign_add(ops.reshape(counts, [vocabularies, size]))
+        _backend.add_to(self.counts, ops.reshape(counts, [vocabularies, size]))
 
     def reset_state(self) -> None:
         self.counts.assign(ops.zeros(self.counts.shape, self.counts.dtype))

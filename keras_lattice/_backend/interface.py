@@ -234,6 +234,11 @@ def with_gradient(x: Tensor, rule: Callable[..., Tensor], *context: Tensor) -> T
     raise NotImplementedError
 
 
+def add_to(variable: Any, x: Tensor) -> None:
+    """Adds to a variable that has no gradient, even while a derivative is being taken."""
+    variable.assign_add(x)
+
+
 def next_stream(generator: Any) -> Tensor:
     """Advances a `keras.random.SeedGenerator`, and returns the count of its earlier draws."""
     return generator.next()[1]

@@ -351,6 +351,19 @@ def with_gradient(x: torch.Tensor, rule: Callable[..., Any], *context: torch.Ten
     return _WithGradient.apply(rule, x, *context) if _may_have_derivative(x) else x
 
 
+def _is_captured(variable: keras.Variable) -> bool:
+    """Tells whether `torch.func.grad` or `jvp` would refuse a write, not having been given it."""
+    return not is_recording() and torch.func.debug_unwrap(variable._value) is variable._value
+
+
+def add_to(variable: keras.Variable, x: torch.Tensor) -> None:
+    if not _is_captured(variable):
+        variable.assign_add(x)
+        return
+    with torch._C._DisableFuncTorch():
+        variable.assign_add(torch.func.debug_unwrap(x))
+
+
 def next_stream(generator: keras.random.SeedGenerator) -> torch.Tensor:
     if not is_recording() and ModuleTracker().is_bw:
         raise RuntimeError(
@@ -358,7 +371,10 @@ def next_stream(generator: keras.random.SeedGenerator) -> torch.Tensor:
             "The backward pass would draw other noise than the forward pass, and the gradients "
             "would be wrong. Call the layer outside the checkpointed function."
         )
-    return keras.ops.convert_to_tensor(generator.next()[1])
+    with (
+        torch._C._DisableFuncTorch() if _is_captured(generator.state) else contextlib.nullcontext()
+    ):
+        return keras.ops.convert_to_tensor(generator.next()[1])
 
 
 def replica_id(like: torch.Tensor) -> int:

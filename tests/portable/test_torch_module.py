@@ -147,6 +147,19 @@ def test_a_forward_derivative_agrees_with_the_gradient(create, x):
     torch.testing.assert_close(along, gradient.square().sum(), rtol=1e-4, atol=0)
 
 
+def test_a_functional_gradient_draws_noise_and_counts_as_a_plain_one_does(create, x):
+    module = trained(create, x).train()
+    twin = copy.deepcopy(module)
+
+    def total(x, module):
+        return keras.tree.flatten(module(x / 10))[0].square().sum()
+
+    for _ in range(2):
+        (expected,) = torch.autograd.grad(total(given := x.clone().requires_grad_(), twin), given)
+        torch.testing.assert_close(torch.func.grad(total)(x, module), expected)
+    assert_equal(module.state_dict(), twin.state_dict())
+
+
 def test_a_gradient_from_outside_vmap_passes_through(x):
     torch.func.vmap(kl.LatticeQuantizer("E8"))(x.requires_grad_()).sum().backward()
     assert_equal(x.grad, torch.ones_like(x))
