@@ -72,6 +72,16 @@ class Code:
         counts = self._dithers["count"][(..., *[None] * (len(positions) + 1))]
         return points - ops.sum(_backend.constant_like(dithers, counts) * dithers, 1)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        coordinates, dithers = state["_coordinates"], state["_dithers"]
+        if isinstance(dithers, dict):  # Release 0.1.0 counted the dithers of whole batches.
+            terms = np.zeros((len(coordinates), len(dithers) + 1), _TERM)
+            for column, ((seed, first, size), count) in zip(terms.T, dithers.items(), strict=False):
+                column["seed"], column["count"] = seed, count
+                column["index"] = first + np.arange(size)
+            state = vars(_assembled(coordinates, terms))
+        vars(self).update(state)
+
     def __len__(self) -> int:
         return len(self._coordinates)
 

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 
@@ -13,6 +15,17 @@ def layer():
 @pytest.fixture
 def codes(layer, rng):
     return [kl.Code(layer.encode(3 * rng.normal(size=(5, 16)), seed), seed) for seed in range(3)]
+
+
+def test_a_pickle_of_the_first_release_keeps_its_dithers():
+    ones = np.ones((3, 8), np.int64)
+    old = kl.Code.__new__(kl.Code)
+    vars(old).update(_coordinates=ones, _dithers={(4, 10, 3): 2, (7, 5, 1): -1})
+    expected = 2 * kl.Code(ones, 4, 10) - kl.Code(ones[:1], 7, 5)
+    assert pickle.loads(pickle.dumps(old)) == expected
+    assert pickle.loads(pickle.dumps(expected)) == expected
+    vars(old).update(_coordinates=0 * ones, _dithers={})
+    assert pickle.loads(pickle.dumps(old)) == expected - expected
 
 
 def test_group_axioms(codes):
