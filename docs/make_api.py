@@ -9,6 +9,7 @@ from typing import Any
 import keras_lattice as kl
 import keras_lattice_runtime as rt
 from keras_lattice_runtime import _files as files
+from keras_lattice_runtime import langchain
 
 PAGE = Path(__file__).parent / "reference" / "api.md"
 _ALIASES = {
@@ -92,7 +93,7 @@ def members(cls: type, public: Collection[Any]) -> dict[str, str]:
 
 def public_names() -> dict[Any, str]:
     """Maps each public class and function to the shortest path that imports it."""
-    runtime = (rt, rt.entropy, rt.photo, rt.vectors)
+    runtime = (rt, rt.entropy, rt.photo, rt.vectors, langchain)
     packages = (kl.distributions, kl.layers, kl.models, kl.lattices, kl.compression, kl.entropy)
     names: dict[Any, str] = {}
     for module in (*runtime, kl, *packages, kl.photo, kl.likelihoods):
