@@ -103,6 +103,13 @@ def test_epochs(run):
     assert [len(row) for row in rows.values()] == [3, 3, 3]
 
 
+def test_backends(run, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", environment()["PYTHONPATH"])
+    rows = figures(run("backends", "--examples", 4, "--rounds", 1, BACKENDS=("torch",)))
+    assert list(rows) == ["torch"]
+    assert rows["torch"][1:] == [1, 1, 1]
+
+
 @pytest.mark.usefixtures("eagerly")
 def test_quantize(run, monkeypatch):
     # A process for each case would start TensorFlow twelve times, and each is timed for a second.

@@ -249,13 +249,29 @@ def test_what_is_not_categorical_is_refused():
         small(likelihood="categorical")
 
 
-@only_on("tensorflow")
-def test_a_conditional_categorical_model_exports(tmp_path):
+def conditional_categorical():
     encoder = two_inputs((6, 300), layers.Dense(2))
     decoder = two_inputs((2,), layers.Dense(6 * 300), layers.Reshape((6, 300)))
-    model = built(
+    return built(
         TOKENS, condition_dim=4, likelihood=categorical(), encoder=encoder, decoder=decoder
     )
+
+
+def test_a_users_conditional_categorical_networks_train_save_and_compress(tmp_path):
+    model = conditional_categorical()
+    before = model.compress(TOKENS, condition=LABELS)
+    model.compile(keras.optimizers.Adam(0.1))
+    model.fit(TOKENS, LABELS, epochs=10, verbose=0)
+    stored = model.compress(TOKENS, condition=LABELS)
+    assert len(stored) < len(before)
+    model.save(tmp_path / "model.keras")
+    loaded = keras.saving.load_model(tmp_path / "model.keras")
+    np.testing.assert_array_equal(loaded.decompress(stored, condition=LABELS), TOKENS)
+
+
+@only_on("tensorflow")
+def test_a_conditional_categorical_model_exports(tmp_path):
+    model = conditional_categorical()
     model.export(tmp_path)
     served = framework.saved_model.load(tmp_path).signatures
     given = {"seed": framework.constant(7, "int64"), "condition": ONE_HOT}
