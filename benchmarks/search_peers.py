@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ import keras_lattice_runtime as rt
 
 SIZE, ID_BYTES = 96, 8
 OURS, YARDSTICK = "VectorIndex", "PQ192x4fs"
+METRICS = {"dot": faiss.METRIC_INNER_PRODUCT, "L2": faiss.METRIC_L2}
 # faiss asks for at least 39 rows a cluster.
 ROWS_PER_CLUSTER, MIN_TRAINING_ROWS = 40, 20_000
 
@@ -45,13 +45,15 @@ def ours(rows: np.ndarray, folder: Path) -> Index:
 
 
 def from_faiss(rows: np.ndarray, folder: Path, cluster_counts: list[int]) -> Iterator[Index]:
-    """A PCA subtracts the mean, so it needs L2. For directions that ranks as the cosine does."""
-    for factory in (YARDSTICK, "PCAR288,PQ288x4fs"):
-        yield _faiss_index("faiss PQ", factory, 0, rows, folder)
+    """L2 ranks directions as the dot product does, and either may find more. A PCA needs L2."""
+    build = functools.partial(_faiss_index, rows, folder)
+    yield from (build("faiss PQ", YARDSTICK, metric, 0) for metric in METRICS)
+    yield build("faiss PQ", "PCAR288,PQ288x4fs", "L2", 0)
     for count in cluster_counts:
-        for factory in (f"IVF{count},PQ192x4fsr", f"PCAR272,IVF{count},PQ272x4fsr"):
-            yield _faiss_index("faiss IVF, PQ", factory, count, rows, folder)
-        yield _faiss_index("faiss IVF, RaBitQ", f"RR,IVF{count},RaBitQfs2", count, rows, folder)
+        for metric in METRICS:
+            yield build("faiss IVF, PQ", f"IVF{count},PQ192x4fsr", metric, count)
+        yield build("faiss IVF, PQ", f"PCAR272,IVF{count},PQ272x4fsr", "L2", count)
+        yield build("faiss IVF, RaBitQ", f"RR,IVF{count},RaBitQfs2", "L2", count)
 
 
 def from_turbovec(rows: np.ndarray, folder: Path) -> Iterator[Index]:
@@ -90,11 +92,12 @@ def _search_rabitqlib(index: Any, queries: np.ndarray, probes: int | None) -> np
     return index.search(queries, NEIGHBOURS, probes)[0]
 
 
-def _faiss_index(family: str, factory: str, clusters: int, rows: np.ndarray, folder: Path) -> Index:
-    path = folder / f"{factory}.faiss"
+def _faiss_index(
+    rows: np.ndarray, folder: Path, family: str, factory: str, metric: str, clusters: int
+) -> Index:
+    path = folder / f"{factory},{metric}.faiss"
     if not path.exists():
-        metric = faiss.METRIC_L2 if re.match("PCA|RR", factory) else faiss.METRIC_INNER_PRODUCT
-        built = faiss.index_factory(rows.shape[1], factory, metric)
+        built = faiss.index_factory(rows.shape[1], factory, METRICS[metric])
         vector_peers.train(built, _training_rows(rows, clusters))
         built.add(rows)
         faiss.write_index(built, str(path))
@@ -107,7 +110,7 @@ def _faiss_index(family: str, factory: str, clusters: int, rows: np.ndarray, fol
         return index.search(queries, NEIGHBOURS)[1]
 
     row_bytes = index.sa_code_size() if lists is None else lists.code_size + ID_BYTES
-    return Index(family, f"`{factory}`", path, row_bytes, clusters, search)
+    return Index(family, f"`{factory}`, {metric}", path, row_bytes, clusters, search)
 
 
 def _training_rows(rows: np.ndarray, clusters: int) -> np.ndarray:

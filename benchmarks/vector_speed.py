@@ -99,8 +99,10 @@ def report_peers(indexes: list[Index], points: list[Point], count: int) -> None:
 
 
 def report_full_scans(indexes: list[Index], points: list[Point], vectors: VectorSet) -> None:
-    pair = indexes[0], next(index for index in indexes if index.name == f"`{YARDSTICK}`")
-    alone = [next(p for p in points if p.index is index and p.probes is None) for index in pair]
+    ours = next(p for p in points if p.index is indexes[0] and p.probes is None)
+    yardsticks = (p for p in points if p.index.name.startswith(f"`{YARDSTICK}`"))
+    alone = ours, min(yardsticks, key=lambda point: point.seconds)
+    pair = [point.index for point in alone]
     batches = [lambda index=index: index.search(vectors.queries, None) for index in pair]
     codec, some = rt.VectorIndex.open(pair[0].path).codec, vectors.rows[:ENCODED_ROWS]
     rabitq = faiss.index_factory(codec.dim, "RR,RaBitQ2", faiss.METRIC_INNER_PRODUCT)

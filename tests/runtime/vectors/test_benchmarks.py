@@ -61,8 +61,8 @@ def test_speed(run, monkeypatch):
     rows = figures(run(*arguments, "--plot", "speed.png", PEERS_CLUSTERS={"wordnet": [8]}))
     families = {name.split(",")[0] for name in rows}
     assert {"VectorIndex", "faiss PQ", "faiss IVF", "turbovec", "rabitqlib"} < families
-    assert rows["VectorIndex, 256 clusters"][0] == rows["faiss PQ, `PQ192x4fs`"][0] == 96
-    assert rows["faiss IVF, PQ, `IVF8,PQ192x4fsr`"][0] == 96 + 8
+    assert rows["VectorIndex, 256 clusters"][0] == rows["faiss PQ, `PQ192x4fs`, L2"][0] == 96
+    assert rows["faiss IVF, PQ, `IVF8,PQ192x4fsr`, dot"][0] == 96 + 8
     assert (len(rows["10 queries at once"]), len(rows["one query, ms"])) == (3, 6)
     assert Image.open("speed.png").format == "PNG"
     assert Path("wordnet/ours.klv").is_file()
