@@ -1,6 +1,6 @@
 """Recall against bytes: the vector codec and faiss's codecs.
 
-    python benchmarks/vector_recall.py SCIFACT --plot docs/images/vector_recall.png
+    python benchmarks/vector_recall.py SCIFACT --plot recall.png
 
 The first run embeds some text and fits faiss's codecs, which takes about 15 minutes on one core.
 """
