@@ -128,14 +128,14 @@ def change_one_row(path: Path, id: int, vector: np.ndarray) -> float:
     return seconds(_writer(path).upsert, id, vector, {"group": id % GROUPS})
 
 
-def time_changes(path: Path, data: VectorSet, **options: int) -> list[float]:
+def time_changes(path: Path, data: VectorSet, probes: int | None = None) -> list[float]:
     """Returns the times of another process's change to a row, the next query, and a later one."""
     times = []
     with rt.VectorStore(path) as store, other_process() as process:
         ids = np.random.default_rng(0).integers(len(store), size=CHANGES).tolist()
         for id, query in zip(ids, itertools.cycle(data.queries)):
             writing = process.submit(change_one_row, path, id, data.rows[id % len(data.rows)])
-            search = functools.partial(store.search, query, **options)
+            search = functools.partial(store.search, query, probes=probes)
             times.append([writing.result(), seconds(search), seconds(search)])
     return np.median(times, axis=0).tolist()
 
@@ -159,7 +159,7 @@ def beside_the_index(data: VectorSet, scratch: Path) -> None:
 
         adding = seconds(add_all, add, data.rows)
         found = np.array([[hit.id for hit in hits] for hits in store.search(data.queries)])
-        times = []
+        times: list[tuple[float, ...]] = []
         # Each takes its turn for a run of queries, so that it finds its own rows in the cache.
         for part in np.array_split(np.arange(len(data.queries)), 5):
             queries = data.queries[part]

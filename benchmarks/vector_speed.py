@@ -41,7 +41,7 @@ TICKS = (0.1, 0.2, 0.5, 1, 2, 5, 10, 20)
 class Point(NamedTuple):
     """One setting of an index, with the median time of one query."""
 
-    index: Index
+    owner: Index
     probes: int | None
     recall: float
     seconds: float
@@ -82,9 +82,9 @@ def soonest(points: list[Point], recall: float) -> Point | None:
 
 def report_peers(indexes: list[Index], points: list[Point], count: int) -> None:
     """Prints each index's best recall, and how soon ours reaches it."""
-    rows, ours = [], [point for point in points if point.index.family == OURS]
+    rows, ours = [], [point for point in points if point.owner.family == OURS]
     for index in indexes:
-        own = [point for point in points if point.index is index]
+        own = [point for point in points if point.owner is index]
         best = soonest(own, max(point.recall for point in own) - NEAR_ENOUGH)
         assert best is not None
         match = soonest(ours, best.recall)
@@ -99,10 +99,10 @@ def report_peers(indexes: list[Index], points: list[Point], count: int) -> None:
 
 
 def report_full_scans(indexes: list[Index], points: list[Point], vectors: VectorSet) -> None:
-    ours = next(p for p in points if p.index is indexes[0] and p.probes is None)
-    yardsticks = (p for p in points if p.index.name.startswith(f"`{YARDSTICK}`"))
+    ours = next(p for p in points if p.owner is indexes[0] and p.probes is None)
+    yardsticks = (p for p in points if p.owner.name.startswith(f"`{YARDSTICK}`"))
     alone = ours, min(yardsticks, key=lambda point: point.seconds)
-    pair = [point.index for point in alone]
+    pair = [point.owner for point in alone]
     batches = [lambda index=index: index.search(vectors.queries, None) for index in pair]
     codec, some = rt.VectorIndex.open(pair[0].path).codec, vectors.rows[:ENCODED_ROWS]
     rabitq = faiss.index_factory(codec.dim, "RR,RaBitQ2", faiss.METRIC_INNER_PRODUCT)
@@ -162,12 +162,12 @@ def draw(results: dict[str, list[Point]], path: Path) -> None:
     with plots.figure(path, 4.8 * len(results), 4.2) as figure:
         panels = figure.subplots(1, len(results), squeeze=False, sharey=True)[0]
         for axes, (name, all_points) in zip(panels, results.items(), strict=True):
-            points = [point for point in all_points if point.index.row_bytes <= LARGEST_PEER]
-            for number, family in enumerate(dict.fromkeys(p.index.family for p in points)):
-                own = [point for point in points if point.index.family == family]
+            points = [point for point in all_points if point.owner.row_bytes <= LARGEST_PEER]
+            for number, family in enumerate(dict.fromkeys(p.owner.family for p in points)):
+                own = [point for point in points if point.owner.family == family]
                 front = [point for point in own if soonest(own, point.recall) is point]
                 curve = sorted((1e3 * point.seconds, point.recall) for point in front)
-                low, high = (pick(round(p.index.row_bytes) for p in own) for pick in (min, max))
+                low, high = (pick(round(p.owner.row_bytes) for p in own) for pick in (min, max))
                 label = f"{family} ({low if low == high else f'{low} to {high}'} bytes)"
                 colour, marker = f"C{number - 1}" if number else "black", "os^vDP"[number]
                 axes.semilogx(*zip(*curve, strict=True), marker=marker, ms=4, c=colour, label=label)
