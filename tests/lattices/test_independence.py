@@ -9,17 +9,18 @@ import pytest
 
 import keras_lattice as kl
 from tests.common import ROOT
-from tests.runtime.test_floors import imports
+from tests.runtime.test_floors import imported_names
 
 # The helpers through which the geometry reaches a back end. They define no layer.
-HELPERS = {"lattices", "checks", "exporting", "_backend", "backend"}
+HELPERS = {"lattices", "checks", "_backend"}
 
 
 def test_geometry_reaches_a_framework_only_through_the_back_end():
     paths = sorted((ROOT / "keras_lattice" / "lattices").glob("*.py"))
     assert len(paths) > 10
     for path in paths:
-        for package, *rest in imports(path):
+        for name in imported_names(path.read_text("utf-8")):
+            package, *rest = name.split(".")
             assert package in {"keras_lattice", "numpy", *sys.stdlib_module_names}, path
             assert package != "keras_lattice" or rest[0] in HELPERS, path
 
