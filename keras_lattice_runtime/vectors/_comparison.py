@@ -40,10 +40,6 @@ class Result(NamedTuple):
     size: int
     searches: list[Search]
 
-    @property
-    def recall(self) -> float:
-        return self.searches[-1].recall
-
 
 class Trial:
     """Queries, a random sample of the vectors, and each query's true nearest rows in the sample.
@@ -142,9 +138,9 @@ def table(results: Sequence[Result], trial: Trial, count: int, dim: int) -> str:
             f"{8 * size / dim:.2f}",
             f"{4 * dim / size:.1f}x",
             amount(count * size),
-            f"{recall:.3f}",
+            f"{searches[-1].recall:.3f}",
         )
-        for size, recall in ((result.size, result.recall) for result in results)
+        for size, searches in results
     ]
     timed = [
         (f"{size}", f"{probes or 'all'}", f"{recall:.3f}", f"{1e3 * seconds:.3f}")
@@ -160,7 +156,8 @@ def table(results: Sequence[Result], trial: Trial, count: int, dim: int) -> str:
 
 def draw(results: Sequence[Result], trial: Trial, path: files.PathLike) -> None:
     """Plots recall against bytes."""
-    sizes, recalls = [result.size for result in results], [result.recall for result in results]
+    sizes = [result.size for result in results]
+    recalls = [result.searches[-1].recall for result in results]
     with plots.figure(path, 6, 4) as figure:
         axes = figure.subplots()
         axes.semilogx(sizes, recalls, "o-")
